@@ -17,11 +17,14 @@ class Status(enum.IntEnum):
         CONVERGED: The gradient is below `tol`, or `auto` has found the minimum.
         BUDGET_SPENT: `max_passes` or `num_stages` ran out first.
         DIVERGED: A stage met a NaN or an infinity. `params` is the last finite stage end.
+        STALLED: `auto` can make no more progress and cannot vouch for the result, usually for want
+            of precision. `params` is its best point.
     """
 
     CONVERGED = 0
     BUDGET_SPENT = 1
     DIVERGED = 2
+    STALLED = 3
 
 
 class State(NamedTuple):

@@ -7,7 +7,7 @@ import jax
 
 from scsg_jax._objective.base import Anchor, Objective
 from scsg_jax._sampling import Draws, Everything, Examples, Independent
-from scsg_jax._state import State
+from scsg_jax._state import State, Status
 from scsg_jax._tree import PyTree, Scalar, pytree, static
 
 
@@ -33,6 +33,25 @@ class Stage(NamedTuple):
     extra_examples: Scalar = 0
     extra_gradients: Scalar = 0
     status: Scalar | None = None
+
+
+class Outcome(NamedTuple):
+    """A stage that has ended.
+
+    Attributes:
+        params: The stage end.
+        memory: The next `state.memory`.
+        status: The method's verdict on `params`. `Status.BUDGET_SPENT` means "go on". A verdict on
+            the anchor, from `begin` or from `tol`, comes first.
+        extra_examples: Examples drawn after the inner steps.
+        extra_gradients: Gradients evaluated after them.
+    """
+
+    params: PyTree
+    memory: PyTree
+    status: Scalar = Status.BUDGET_SPENT.value
+    extra_examples: Scalar = 0
+    extra_gradients: Scalar = 0
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
@@ -75,6 +94,10 @@ class Method:
     def end(self, objective: Objective, stage: Stage, carry: PyTree) -> tuple[PyTree, PyTree]:
         """The stage end and the next `state.memory`. By default, the carry and nothing."""
         return carry, ()
+
+    def conclude(self, objective: Objective, stage: Stage, carry: PyTree) -> Outcome:
+        """Override this in place of `end` if ending a stage draws examples or can stop the run."""
+        return Outcome(*self.end(objective, stage, carry))
 
     def with_step_size(self, step_size: Any) -> "Method":
         """The same method with another step size."""

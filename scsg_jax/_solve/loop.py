@@ -219,16 +219,17 @@ def _draws(objective: Objective, method: Method, state: State, stage: Stage) -> 
 
 def _end(objective: Objective, method: Method, state: State, stage: Stage, draws: Draws) -> State:
     """The state after `stage`. One that diverged is paid for, and leaves no other trace."""
-    status = jnp.asarray(stage.status)
-    params, memory = method.end(objective, stage, stage.carry)
+    outcome = method.conclude(objective, stage, stage.carry)
+    verdict = jnp.asarray(stage.status)
+    status = jnp.where(verdict == _GO_ON, outcome.status, verdict).astype(jnp.int32)
     tested = state.params if stage.anchor is None else stage.anchor.params
-    params = choose(status == Status.CONVERGED, widen(tested), params)
+    params = choose(verdict == Status.CONVERGED, widen(tested), outcome.params)
     params = optax.tree.cast_like(params, state.params)
     number = state.num_stages + 1
     after = state._replace(
         params=params,
         average=blend(state.average, widen(params), 1 / number.astype(jnp.float32)),
-        memory=strong(memory, like=state.memory),
+        memory=strong(outcome.memory, like=state.memory),
         num_stages=number,
         status=status,
     )
@@ -239,8 +240,8 @@ def _end(objective: Objective, method: Method, state: State, stage: Stage, draws
     examples = _count.add(state.examples, stage.length, per_step)
     gradients = _count.add(state.gradients, stage.length, per_step * method.gradients_per_example)
     return choose(sound, after._replace(average=average), failed)._replace(
-        examples=_count.add(examples, stage.extra_examples),
-        gradients=_count.add(gradients, stage.extra_gradients),
+        examples=_count.add(_count.add(examples, stage.extra_examples), outcome.extra_examples),
+        gradients=_count.add(_count.add(gradients, stage.extra_gradients), outcome.extra_gradients),
     )
 
 

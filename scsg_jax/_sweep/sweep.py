@@ -37,8 +37,8 @@ class Sweep:
 
     Attributes:
         results: A `Result` whose leading axes are the step size, if given, and the seed.
-        history: `results.history`, except that a run that converged keeps its last value for the
-            points that it did not reach. None without `record_at`, like the next two.
+        history: `results.history`, except that a run that converged or stalled keeps its last value
+            for the points that it did not reach. None without `record_at`, like the next two.
         mean: The mean of `history` over seeds. It is NaN from where any seed diverged.
         stderr: The standard error of that mean.
         step_sizes: As given. None without them, like the next two.
@@ -156,7 +156,8 @@ def _summarise(layout: Layout, objective: Objective, ends: PyTree, step_sizes: A
             last = loop.measure(objective, state, layout.metrics)
             return loop.fill(history, jnp.isnan(history.passes), last)
 
-        held = history and when(state.status == Status.CONVERGED, hold, history)
+        settled = (state.status == Status.CONVERGED) | (state.status == Status.STALLED)
+        held = history and when(settled, hold, history)
         final = None if step_sizes is None else objective._report(widen(state.params))["loss"]
         return loop.close_run(state, history, objective.size), held, final
 
