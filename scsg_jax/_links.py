@@ -1,5 +1,6 @@
 """Links of linear models and their derivatives, accurate at extreme margins in float32."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+_SHORT = 12
+
 
 def softmax_loss(logits: jax.Array, label: jax.Array) -> jax.Array:
     """−log softmax(logits)[label], without cancellation when that probability is near 1."""
@@ -15,6 +18,22 @@ def softmax_loss(logits: jax.Array, label: jax.Array) -> jax.Array:
     margins = jnp.where(own, -jnp.inf, logits - jnp.where(own, logits, 0).sum())
     top = lax.stop_gradient(jnp.maximum(margins.max(), 0))
     return top + jnp.log1p(jnp.exp(margins - top).sum() + jnp.expm1(-top))
+
+
+def row_sums(x: jax.Array) -> jax.Array:
+    """The sum over the last axis. A short one is written out, so that it needs no kernel."""
+    if x.shape[-1] > _SHORT:
+        return x.sum(axis=-1)
+    return functools.reduce(jnp.add, jnp.unstack(x, axis=-1))
+
+
+def row_dots(a: jax.Array, b: jax.Array) -> jax.Array:
+    """The dot product of each row of `a` with that of `b`.
+
+    With only `b` mapped, jaxlib 0.10.2 on a CPU gives wrong values if it fuses this sum with what
+    broadcasts it back. The `where` keeps them apart.
+    """
+    return row_sums(jnp.where(a == 0, 0, a * b))
 
 
 class Expansion(NamedTuple):
@@ -55,8 +74,8 @@ def expand_softmax(z: jax.Array, labels: jax.Array, num_classes: int) -> Expansi
     own = lax.iota(z.dtype, z.shape[1]) + skip == labels[:, None]
     top = z.max(axis=1, initial=0 if skip else None)
     scaled = jnp.exp(z - top[:, None])
-    margin = jnp.where(own, z, 0).sum(axis=1) - top
-    others = jnp.where(own, 0, scaled).sum(axis=1)
+    margin = row_sums(jnp.where(own, z, 0)) - top
+    others = row_sums(jnp.where(own, 0, scaled))
     if skip:
         others += jnp.where(labels == 0, 0, jnp.exp(-top))
     valid = (labels >= 0) & (labels < num_classes) & (jnp.floor(labels) == labels)
@@ -65,8 +84,8 @@ def expand_softmax(z: jax.Array, labels: jax.Array, num_classes: int) -> Expansi
     rest = jnp.where(own, others[:, None] / total, 1 - p)  # 1 − p, without cancellation
 
     def product(v: jax.Array) -> jax.Array:
-        mine = jnp.where(own, v, 0).sum(axis=1, keepdims=True)
-        return p * (v - mine - (residuals * v).sum(axis=1, keepdims=True))
+        mine = row_sums(jnp.where(own, v, 0))[:, None]
+        return p * (v - mine - row_dots(residuals, v)[:, None])
 
     def hessians() -> jax.Array:
         return p[:, :, None] * jnp.where(
@@ -75,7 +94,7 @@ def expand_softmax(z: jax.Array, labels: jax.Array, num_classes: int) -> Expansi
 
     residuals = jnp.where(own, -rest, p)
     values = jnp.where(valid, jnp.log1p(others + jnp.expm1(margin)) - margin, jnp.nan)
-    return Expansion(values, residuals, product, hessians, lambda: (p * rest).sum(axis=1))
+    return Expansion(values, residuals, product, hessians, lambda: row_sums(p * rest))
 
 
 def probit_loss(margin: jax.Array) -> jax.Array:
