@@ -16,7 +16,7 @@ from scsg_jax._tree import Scalar
 # With a mean up to this, a geometric length exceeds int32 with probability e⁻³² or less.
 MAX_GEOMETRIC_MEAN = 2**26
 
-_GOLDEN = 0x9E3779B9
+GOLDEN = 0x9E3779B9  # 2³² over the golden ratio
 
 
 @jax.jit
@@ -52,8 +52,8 @@ def _mix(x: jax.Array) -> jax.Array:
 def bits(key: jax.Array, row: Scalar, column: Scalar = 0, *, stream: int = 0) -> jax.Array:
     """The uint32 at (`row`, `column`) of the table that `key` and `stream` name."""
     words = jax.random.key_data(key)
-    x = _mix(word(row) + words[0] + word(_GOLDEN))
-    x = _mix((x ^ words[1]) + word(column) * word(_GOLDEN))
+    x = _mix(word(row) + words[0] + word(GOLDEN))
+    x = _mix((x ^ words[1]) + word(column) * word(GOLDEN))
     return _mix(x + word((stream + 1) * 0x632BE5AB % 2**32))
 
 
@@ -75,11 +75,12 @@ def signs(key: jax.Array, shape: tuple[int, ...], column: Scalar = 0) -> jax.Arr
     return (bits(key, rows, column) >> 31).astype(jnp.float32) * 2 - 1
 
 
-def permute(key: jax.Array, size: int, positions: jax.Array) -> jax.Array:
+def permute(key: jax.Array, size: int, positions: jax.Array, shuffle: Scalar = True) -> jax.Array:
     """The entries at `positions` of a random permutation of range(size), which is never stored.
 
     A Feistel network shuffles the cells of a near-square grid that just covers `size`. A position
-    that lands on a spare cell goes through the network again (cycle walking).
+    that lands on a spare cell goes through the network again (cycle walking). Without
+    `shuffle` the permutation is the identity, at no cost.
     """
     height = max(4, math.isqrt(size - 1) + 1)
     width = max(4, -(-size // height))
@@ -100,7 +101,7 @@ def permute(key: jax.Array, size: int, positions: jax.Array) -> jax.Array:
         x = jnp.where(pending, row * width + column, x)
         return x, x >= size
 
-    start = word(positions), jnp.ones(positions.shape, bool)
+    start = word(positions), jnp.full(positions.shape, shuffle)
     return lax.while_loop(lambda carry: carry[1].any(), walk, start)[0].astype(jnp.int32)
 
 

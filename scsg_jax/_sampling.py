@@ -101,8 +101,8 @@ class Subset(NamedTuple):
         return True
 
     def at(self, positions: jax.Array) -> Examples:
-        shuffled = _random.permute(self.key, self.population, positions)
-        return Examples(jnp.where(self.size < self.population, shuffled, positions))
+        shuffle = self.size < self.population
+        return Examples(_random.permute(self.key, self.population, positions, shuffle))
 
 
 def sample_subset(key: jax.Array, population: int, size: Scalar, limit: int | None = None) -> Batch:
