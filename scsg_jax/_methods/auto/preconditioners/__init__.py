@@ -1,0 +1,1 @@
+"""Approximations P to the Hessian at a stage's anchor."""

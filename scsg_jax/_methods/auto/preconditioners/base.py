@@ -1,0 +1,202 @@
+"""What every preconditioner offers. P approximates the Hessian, ridge included."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from scsg_jax import _random
+from scsg_jax._objective.base import Anchor, Objective, SecantWeight
+from scsg_jax._tree import PyTree, Scalar, flatten, norm_sq, pytree
+
+TINY = 1e-20  # the curvature of a direction that no example has been seen to depend on
+SECANT_SHARE = 0.25  # then a step on one flat example predicts at most twice its loss
+
+
+def secant(share: Scalar, floor: Scalar) -> SecantWeight:
+    """cᵢ = share / (|fᵢ| + floor), such that cᵢ ∇fᵢ∇fᵢᵀ is added to an example's Hessian.
+
+    Far from the minimum a loss can be steep yet flat (Huber's tails, a saturated sigmoid), and a
+    Newton step there has no bound. This term keeps the decrease that a step predicts near the size
+    of the loss itself, whatever the units. In Huber's tails it gives reweighted least squares.
+    """
+    return lambda values: share / (abs(values) + floor + TINY)
+
+
+class Site(NamedTuple):
+    """Where a preconditioner is fitted."""
+
+    anchor: Anchor
+    typical_loss: jax.Array
+    secant: SecantWeight
+    added_share: Scalar  # the examples that damping adds at each extent, over B
+    extents: PyTree  # over the batch, if they were measured; see `damping`
+    previous: PyTree  # the diagonal of the last stage's P, or zeros in the first stage
+
+    def unseen_scale(self, grad: jax.Array) -> jax.Array:
+        """1/√curvature for a direction that the sample missed, from its batch gradient.
+
+        Inner steps will miss its examples too. So a step along it may only gain a small part of
+        one example's loss, which is still enough for them to stand out in the next stage.
+        """
+        return jnp.sqrt((self.typical_loss + TINY) / 8 / self.anchor.size) / jnp.abs(grad)
+
+
+class Fit(NamedTuple):
+    metric: "Metric"
+    gradients: Scalar  # what the fit cost; a Hessian-vector product counts as one
+    overdamping: Scalar = 1.0  # the most by which damping multiplies an entry of the diagonal
+
+
+class Step(NamedTuple):
+    """A move, in two forms that rounding keeps from being derived from each other."""
+
+    change: PyTree  # in which a tiny step is not lost
+    point: PyTree  # in which what the penalty sets to zero is exactly zero
+
+
+def random_signs(key: jax.Array, like: PyTree, count: int, column: Scalar = 0) -> PyTree:
+    """`count` trees of independent ±1, stacked."""
+    leaves, structure = flatten(like)
+    return structure.unflatten(
+        _random.signs(key, (count, *x.shape), column * len(leaves) + i).astype(x.dtype)
+        for i, x in enumerate(leaves)
+    )
+
+
+def hessian_product(objective: Objective, product: PyTree) -> PyTree:
+    """`product`, a multiplication by the Hessian of the loss, with the ridge added."""
+    return lambda direction: objective._with_ridge(direction, product(direction))
+
+
+@pytree
+class Metric:
+    """A diagonal P. Subclasses add correlations.
+
+    It is held as 1/√Pⱼⱼ, because the square of a large or small feature leaves float32's range.
+    """
+
+    scale: PyTree
+
+    def scaled(self, tree: PyTree) -> PyTree:
+        return optax.tree.mul(tree, self.scale)
+
+    def solve(self, grad: PyTree) -> PyTree:
+        """P⁻¹ grad."""
+        return self.scaled(self.scaled(grad))
+
+    def correlate(self, noise: PyTree) -> PyTree:
+        """Turns uncorrelated noise of unit variance into noise with covariance P⁻¹."""
+        return self.scaled(noise)
+
+    def step(self, objective: Objective, params: PyTree, grad: PyTree, size: Scalar) -> Step:
+        """A proximal step under P, for a `grad` that includes the ridge."""
+        change = optax.tree.cast_like(optax.tree.scale(-size, self.solve(grad)), params)
+        free, nonsmooth = optax.tree.add(params, change), objective._penalty._nonsmooth()
+        if nonsmooth is None:
+            return Step(change, free)
+        sizes = jax.tree.map(lambda scale: size * scale * scale, self.scale)
+        point, shrinkage = nonsmooth._prox_and_shrinkage(free, sizes)
+        change = optax.tree.sub(change, shrinkage)
+        return Step(
+            jax.tree.map(lambda x, p, d: jnp.where(p == 0, -x, d), params, point, change), point
+        )
+
+    def norm_sq(self, change: PyTree) -> jax.Array:
+        """changeᵀ P change. Only metrics that serve a penalty that is not smooth need it."""
+        return norm_sq(self.unscaled(change))
+
+    def size_of(self, objective: Objective, step: Step, grad: PyTree, size: Scalar) -> jax.Array:
+        """‖change / size‖² under P, for a step that `step` has made."""
+        if objective._penalty._nonsmooth() is None:
+            return jnp.abs(optax.tree.vdot(grad, step.change)) / size
+        return self.norm_sq(step.change) / size**2
+
+    def unscaled(self, tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda x, scale: jnp.where(scale > 0, x / scale, 0), tree, self.scale)
+
+    def decrement(self, objective: Objective, params: PyTree, grad: PyTree) -> jax.Array:
+        """The decrease that a Newton step under P predicts."""
+        if objective._penalty._nonsmooth() is None:
+            return jnp.abs(optax.tree.vdot(grad, self.solve(grad))) / 2
+        return self.norm_sq(self.step(objective, params, grad, 1).change) / 2
+
+    def rounding(self, params: PyTree, dtypes: tuple[jnp.dtype, ...] = ()) -> jax.Array:
+        """Σ Pⱼⱼ (ε xⱼ)². Rounding the parameters adds about a fortieth of this to the objective."""
+        leaves = jax.tree.leaves(self.unscaled(params))
+        errors = zip(leaves, dtypes or [x.dtype for x in leaves], strict=True)
+        return norm_sq([x * float(jnp.finfo(dtype).eps) for x, dtype in errors])
+
+
+@pytree
+class Sheared(Metric):
+    """A P that is simple in coordinates u = x + S x, where S moves only what is not penalised.
+
+    S takes penalised parameters to the others, so S² = 0 and x = u − S u.
+    """
+
+    def _shear(self, change: PyTree) -> PyTree:
+        """S change."""
+        raise NotImplementedError
+
+    def _shear_transposed(self, grad: PyTree) -> PyTree:
+        """Sᵀ grad."""
+        raise NotImplementedError
+
+    def _solve_sheared(self, grad: PyTree) -> PyTree:
+        return super().solve(grad)
+
+    def _correlate_sheared(self, noise: PyTree) -> PyTree:
+        return self.scaled(noise)
+
+    def _back(self, change: PyTree) -> PyTree:
+        return optax.tree.sub(change, self._shear(change))
+
+    def solve(self, grad: PyTree) -> PyTree:
+        return self._back(self._solve_sheared(optax.tree.sub(grad, self._shear_transposed(grad))))
+
+    def correlate(self, noise: PyTree) -> PyTree:
+        return self._back(self._correlate_sheared(noise))
+
+    def step(self, objective: Objective, params: PyTree, grad: PyTree, size: Scalar) -> Step:
+        if objective._penalty._nonsmooth() is None:
+            return super().step(objective, params, grad, size)
+        grad = optax.tree.sub(grad, self._shear_transposed(grad))
+        change, point = Metric(self.scale).step(objective, params, grad, size)
+        shear = self._shear(change)
+        return Step(optax.tree.sub(change, shear), optax.tree.sub(point, shear))
+
+    def norm_sq(self, change: PyTree) -> jax.Array:
+        return super().norm_sq(optax.tree.add(change, self._shear(change)))
+
+
+def pooled(objective: Objective, scale: PyTree) -> PyTree:
+    """`scale`, made as coarse as the penalty's proximal map needs it to be."""
+    nonsmooth = objective._penalty._nonsmooth()
+    return scale if nonsmooth is None else nonsmooth._pooled(scale)
+
+
+class Spectrum(NamedTuple):
+    """Of P⁻¹H, for the Hessian H of some examples."""
+
+    largest: jax.Array  # its largest eigenvalue, which bounds a step
+    trace: jax.Array  # without the ridge: the mean smoothness of an example, which sets the noise
+
+
+POWER_ITERATIONS = 6
+
+
+def spectrum(objective: Objective, metric: Metric, product: PyTree, probe: PyTree) -> Spectrum:
+    """Power iteration from a `probe` of covariance P⁻¹, whose first product gives the trace."""
+
+    def iterate(probe: PyTree, _: None) -> tuple[PyTree, jax.Array]:
+        bare = product(probe)
+        image = objective._with_ridge(probe, bare)
+        vector = metric.solve(image)
+        length = jnp.sqrt(jnp.abs(optax.tree.vdot(image, vector))) + TINY
+        vector = jax.tree.map(lambda x: (x / length).astype(x.dtype), vector)
+        return vector, jnp.stack([length, optax.tree.vdot(probe, bare)])
+
+    _, seen = jax.lax.scan(iterate, probe, length=POWER_ITERATIONS)
+    return Spectrum(seen[-1, 0], jnp.abs(seen[0, 1]))

@@ -1,0 +1,54 @@
+"""The inverse Cholesky factor of a small matrix."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from scsg_jax._data.base import on_cpu
+from scsg_jax._objective.features import matmul
+
+_BLOCK = 16
+_MOST_IN_BLOCKS = 512
+
+
+def inverse_root(matrix: jax.Array) -> jax.Array:
+    """R such that RᵀR inverts `matrix`, damped just enough to survive rounding.
+
+    A matrix that turns out not to be positive semi-definite gets the R of its diagonal.
+    """
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    scale = lax.rsqrt(jnp.maximum(jnp.diag(matrix), 1e-6))
+    scaled = matrix * scale * scale[:, None]
+    # Rounding grows with the largest eigenvalue, which the Frobenius norm bounds.
+    damping = max(jnp.finfo(matrix.dtype).eps, 1e-12) * (16 + 4 * jnp.linalg.norm(scaled))
+    scaled = jnp.where(identity > 0, 1 + damping, scaled)
+    in_blocks = on_cpu() and _BLOCK < len(matrix) <= _MOST_IN_BLOCKS
+    root = _in_blocks(scaled) if in_blocks else _at_once(scaled)
+    return jnp.where(jnp.isfinite(root[-1, -1]), root, identity) * scale
+
+
+def _at_once(matrix: jax.Array) -> jax.Array:
+    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+
+
+def _in_blocks(matrix: jax.Array) -> jax.Array:
+    """Block elimination on [matrix | I].
+
+    A larger LAPACK call wakes the BLAS library's threads, which then spin for long enough to slow
+    the rest of the stage by a third.
+    """
+    size = len(matrix)
+    padded = size + -size % _BLOCK
+    identity = jnp.eye(padded, dtype=matrix.dtype)
+    work = jnp.hstack([identity.at[:size, :size].set(matrix), identity])
+
+    def eliminate(work: jax.Array, start: jax.Array) -> tuple[jax.Array, jax.Array]:
+        rows = lax.dynamic_slice_in_dim(work, start, _BLOCK, allow_negative_indices=False)
+        pivot = lax.dynamic_slice_in_dim(rows, start, _BLOCK, axis=1, allow_negative_indices=False)
+        rows = matmul(_at_once(pivot), rows)
+        return work - matmul(rows[:, :padded].T, rows), rows[:, padded:]
+
+    _, root = lax.scan(eliminate, work, lax.iota(jnp.int32, padded // _BLOCK) * _BLOCK)
+    return root.reshape(padded, padded)[:size, :size]
