@@ -1,0 +1,15 @@
+"""What minimising the quadratic model gives."""
+
+from typing import NamedTuple
+
+import jax
+
+from scsg_jax._methods.auto.preconditioners.base import Step
+from scsg_jax._tree import Scalar
+
+
+class Solution(NamedTuple):
+    step: Step
+    decrement: jax.Array  # how far the model's minimum lies below the anchor
+    complete: Scalar = True  # False if iterations ran out, so that `decrement` is only a part
+    products: Scalar = 0  # with the Hessian, each of which read all the data
