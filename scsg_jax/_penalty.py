@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
-from scsg_jax._tree import PyTree, Scalar, flatten, norm_sq, pytree, static
+from scsg_jax._entrywise import is_entrywise
+from scsg_jax._tree import PyTree, Scalar, flatten, norm_sq, pytree, static, working_dtype
 
 
 class Mask(NamedTuple):
@@ -60,9 +62,23 @@ class Penalty:
     def _prox(self, part: PyTree, steps: PyTree) -> PyTree:
         return part
 
-    def _pool(self, curvature: PyTree) -> PyTree:
-        """Raises a diagonal metric until `_prox` is exact under it: by default, to a scalar."""
-        return optax.tree.full_like(curvature, optax.tree.max(curvature))
+    def _difference(self, new: PyTree, old: PyTree) -> Scalar:
+        return self._value(new) - self._value(old)
+
+    def _shrinkage(self, part: PyTree, steps: PyTree, landed: PyTree) -> PyTree:
+        return optax.tree.sub(part, landed)
+
+    def _pool(self, scale: PyTree) -> PyTree:
+        """Lowers scales until `_prox` is exact for steps of scale²: by default, to the least."""
+        return optax.tree.full_like(scale, optax.tree.min(scale))
+
+    def _has_exact_change(self) -> bool:
+        """Whether h is finite everywhere, and `_change` free of cancellation."""
+        return type(self) in (Penalty, ElasticNet)
+
+    def _takes_any_steps(self, params: PyTree) -> bool:
+        """Whether `_pool` changes nothing."""
+        return self._has_exact_change()
 
     def _strengths(self) -> list[Scalar]:
         return []
@@ -71,7 +87,7 @@ class Penalty:
         """λ, if h includes (λ/2)‖x‖²."""
         return None
 
-    def _rough(self) -> "Penalty | None":
+    def _nonsmooth(self) -> "Penalty | None":
         """h without that term, or None if nothing is left."""
         return None
 
@@ -109,8 +125,21 @@ class Penalty:
         """The proximal map with a step for each entry, as coarse as `_pooled` makes them."""
         return self._apply(self._prox, params, steps)
 
-    def _pooled(self, curvature: PyTree) -> PyTree:
-        return self._apply(self._pool, curvature)
+    def _prox_and_shrinkage(self, params: PyTree, steps: PyTree) -> tuple[PyTree, PyTree]:
+        """`_prox_scaled`, and what it takes off `params`, which subtracting would round."""
+        landed = self._prox_scaled(params, steps)
+        return landed, self._apply(
+            lambda _, *parts: self._shrinkage(*parts),
+            optax.tree.zeros_like(params),
+            *(params, steps, landed),
+        )
+
+    def _change(self, new: PyTree, old: PyTree) -> jax.Array:
+        """h(new) − h(old), entry by entry where h allows it."""
+        return jnp.asarray(self._difference(self._select(new), self._select(old)))
+
+    def _pooled(self, scale: PyTree) -> PyTree:
+        return self._apply(self._pool, scale)
 
     def _ridges(self, params: PyTree) -> PyTree:
         """λ for each leaf, and 0 where it is not penalised."""
@@ -138,8 +167,20 @@ class ElasticNet(Penalty):
 
         return jax.tree.map(shrink, part, steps)
 
-    def _pool(self, curvature: PyTree) -> PyTree:
-        return curvature
+    def _difference(self, new: PyTree, old: PyTree) -> Scalar:
+        def change(a: jax.Array, b: jax.Array) -> jax.Array:
+            lasso = 0.0 if self.l1 is None else self.l1 * (jnp.abs(a) - jnp.abs(b))
+            return jnp.sum(lasso + (0.0 if self.l2 is None else self.l2 / 2 * (a - b) * (a + b)))
+
+        return sum(jax.tree.leaves(jax.tree.map(change, new, old)), 0.0)
+
+    def _shrinkage(self, part: PyTree, steps: PyTree, landed: PyTree) -> PyTree:
+        if self.l1 is None or self.l2 is not None:
+            return super()._shrinkage(part, steps, landed)
+        return jax.tree.map(lambda x, t: jnp.clip(x, -t * self.l1, t * self.l1), part, steps)
+
+    def _pool(self, scale: PyTree) -> PyTree:
+        return scale
 
     def _strengths(self) -> list[Scalar]:
         return [x for x in (self.l1, self.l2) if x is not None]
@@ -147,7 +188,7 @@ class ElasticNet(Penalty):
     def _ridge(self) -> Scalar | None:
         return self.l2
 
-    def _rough(self) -> Penalty | None:
+    def _nonsmooth(self) -> Penalty | None:
         return None if self.l1 is None else dataclasses.replace(self, l2=None)
 
 
@@ -185,23 +226,30 @@ class GroupLasso(Penalty):
 
         return jax.tree.map(shrink, part, steps)
 
-    def _pool(self, curvature: PyTree) -> PyTree:
-        def level(x: jax.Array) -> jax.Array:
-            largest, group = self._over_groups(x, largest=True)
-            return jnp.broadcast_to(largest[group], x.shape)
+    def _pool(self, scale: PyTree) -> PyTree:
+        def least(x: jax.Array) -> jax.Array:
+            largest, group = self._over_groups(-x, largest=True)
+            return jnp.broadcast_to(-largest[group], x.shape)
 
-        return jax.tree.map(level, curvature)
+        return jax.tree.map(least, scale)
 
     def _strengths(self) -> list[Scalar]:
         return [self.strength]
 
-    def _rough(self) -> Penalty | None:
+    def _nonsmooth(self) -> Penalty | None:
         return self
+
+
+_OCTAVES = 32  # of scale, that an entrywise prox of the user's can be given at once
 
 
 @pytree
 class Proximal(Penalty):
-    """A penalty known through `prox(part, step, *args)` and `value(part, *args)`."""
+    """A penalty known through `prox(part, step, *args)` and `value(part, *args)`.
+
+    That prox takes one step for all entries. If it treats each entry on its own, it is called for a
+    ladder of steps, and each entry takes its result from the rung that it needs.
+    """
 
     args: tuple[Any, ...] = ()
     prox_fn: Any = static(default=None)
@@ -210,17 +258,46 @@ class Proximal(Penalty):
     def _value(self, part: PyTree) -> Scalar:
         return self.value_fn(part, *self.args)
 
-    def _prox(self, part: PyTree, steps: PyTree) -> PyTree:
-        return self.prox_fn(part, jnp.ravel(jax.tree.leaves(steps)[0])[0], *self.args)
+    def _one_prox(self, part: PyTree, step: Scalar) -> PyTree:
+        return self.prox_fn(part, step, *self.args)
 
-    def _rough(self) -> Penalty | None:
+    def _is_entrywise(self, part: PyTree) -> bool:
+        return is_entrywise(self._one_prox, part, jnp.ones((), working_dtype(part)))
+
+    def _prox(self, part: PyTree, steps: PyTree) -> PyTree:
+        least = optax.tree.min(steps)
+        if not self._is_entrywise(part):
+            return self._one_prox(part, least)
+
+        def pick(results: jax.Array, step: jax.Array) -> jax.Array:
+            rung = jnp.round(jnp.log2(step / least) / 2).astype(jnp.int32)
+            return jnp.take_along_axis(results, rung[None], axis=0, mode="clip")[0]
+
+        ladder = least * jnp.asarray(4.0 ** np.arange(_OCTAVES), least.dtype)
+        return jax.tree.map(pick, jax.vmap(self._one_prox, (None, 0))(part, ladder), steps)
+
+    def prox(self, params: PyTree, step_size: Scalar) -> PyTree:
+        return self._apply(lambda part: self._one_prox(part, step_size), params)
+
+    def _pool(self, scale: PyTree) -> PyTree:
+        if not self._is_entrywise(scale):
+            return super()._pool(scale)
+        least = optax.tree.min(scale)
+        octaves = jax.tree.map(
+            lambda x: jnp.floor(jnp.log2(x / least)).clip(0, _OCTAVES - 1), scale
+        )
+        return jax.tree.map(
+            lambda k: (least * (1 << k.astype(jnp.uint32))).astype(k.dtype), octaves
+        )
+
+    def _nonsmooth(self) -> Penalty | None:
         return self
 
     def _enter(self, params: PyTree) -> PyTree:
         return self.prox(params, 1e-20)
 
 
-_ENTRYWISE = (
+_BOXES = (
     optax.projections.projection_box,
     optax.projections.projection_hypercube,
     optax.projections.projection_linf_ball,
@@ -235,11 +312,14 @@ class Constraint(Proximal):
     def _value(self, part: PyTree) -> Scalar:
         return 0.0
 
-    def _prox(self, part: PyTree, steps: PyTree) -> PyTree:
+    def _one_prox(self, part: PyTree, step: Scalar) -> PyTree:
         plain = jax.tree_util.all_leaves(self.args)
-        if plain and (self.prox_fn in _ENTRYWISE or len(jax.tree.leaves(part)) == 1):
+        if plain and (self.prox_fn in _BOXES or len(jax.tree.leaves(part)) == 1):
             return jax.tree.map(lambda x: self.prox_fn(x, *self.args), part)
         return self.prox_fn(part, *self.args)
 
-    def _pool(self, curvature: PyTree) -> PyTree:
-        return curvature if self.prox_fn in _ENTRYWISE else super()._pool(curvature)
+    def _prox(self, part: PyTree, steps: PyTree) -> PyTree:
+        return self._one_prox(part, 1.0)
+
+    def _pool(self, scale: PyTree) -> PyTree:
+        return scale if self._is_entrywise(scale) else Penalty._pool(self, scale)

@@ -42,6 +42,13 @@ def widen(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: x.astype(working_dtype(x)), tree)
 
 
+def rounded(x: jax.Array, dtype: Any) -> jax.Array:
+    """`x` rounded to a narrower `dtype`, in its own. The compiler may drop a plain round trip."""
+    if x.dtype == dtype:
+        return x
+    return jax.lax.optimization_barrier(x.astype(dtype)).astype(x.dtype)
+
+
 def add_scale(tree: PyTree, scale: Scalar, other: PyTree) -> PyTree:
     """`tree + scale * other`, in the dtypes of `tree`."""
     return optax.tree.cast_like(optax.tree.add_scale(tree, scale, other), tree)
@@ -50,6 +57,11 @@ def add_scale(tree: PyTree, scale: Scalar, other: PyTree) -> PyTree:
 def blend(tree: PyTree, other: PyTree, share: Scalar) -> PyTree:
     """The point that lies `share` of the way from `tree` to `other`."""
     return add_scale(tree, share, optax.tree.sub(other, tree))
+
+
+def pick(stack: PyTree, index: Scalar) -> PyTree:
+    """One of several stacked trees."""
+    return jax.tree.map(lambda x: x[index], stack)
 
 
 def norm_sq(tree: PyTree) -> jax.Array:

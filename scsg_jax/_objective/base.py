@@ -12,7 +12,18 @@ from scsg_jax._data.base import Data, Visit
 from scsg_jax._data.sparse import SparseData, map_spans
 from scsg_jax._penalty import Penalty
 from scsg_jax._sampling import Batch, Everything, Examples
-from scsg_jax._tree import PyTree, Scalar, add_scale, norm_sq, pytree, static, working_dtype, zeros
+from scsg_jax._tree import (
+    PyTree,
+    Scalar,
+    add_scale,
+    flatten,
+    norm_sq,
+    pytree,
+    rounded,
+    static,
+    working_dtype,
+    zeros,
+)
 
 _GRADIENT_BYTES = 2**23  # the most that per-example gradients take at once
 
@@ -45,6 +56,18 @@ class Inspection(NamedTuple):
     kept: PyTree = None  # what saves inner steps from evaluating this point again
 
 
+class Segments(NamedTuple):
+    """The losses of b examples at both ends of T moves from one point, with their slopes."""
+
+    start: jax.Array  # (b,)
+    ends: jax.Array  # (T, b)
+    start_slopes: jax.Array  # (T, b): ∇fᵢ · move
+    end_slopes: jax.Array  # (T, b)
+
+
+SecantWeight = Callable[[jax.Array], jax.Array]  # from the losses fᵢ to cᵢ, as in `_hvp`
+
+
 def variance_reduced(change: PyTree, anchor_grad: PyTree) -> PyTree:
     """ν = (∇fᵢ(x) − ∇fᵢ(x₀)) + g, given the difference in brackets. Line 8 of Algorithm 2."""
     return optax.tree.add(change, anchor_grad)
@@ -61,6 +84,8 @@ class Objective:
     _penalty: Penalty
     _loss: Any = static()
     _has_tol: bool = static(default=False)
+    _dtypes: tuple[Any, ...] = static(default=())  # in which the parameters are stored
+    _blurred: Any = False  # whether that precision loses how some column of the data varies
 
     @property
     def size(self) -> int:
@@ -153,13 +178,27 @@ class Objective:
 
         def along(probe: PyTree) -> tuple[jax.Array, jax.Array]:
             def slopes(x: PyTree) -> jax.Array:
-                return jax.jvp(lambda x: self._values(x, examples), (x,), (probe,))[1]
+                return self._slopes(x, probe, examples)[1]
 
             slope, curvature = jax.jvp(slopes, (params,), (probe,))
             return slope**2, jnp.abs(curvature)
 
         slopes_sq, curvatures = (x.mean(axis=0) for x in jax.vmap(along)(probes))
         return Inspection(*self._evaluate(params, examples), slopes_sq, curvatures)
+
+    def _slopes(self, params: PyTree, direction: PyTree, examples: Examples) -> PyTree:
+        """Each example's loss, and its derivative along `direction`."""
+        return jax.jvp(lambda x: self._values(x, examples), (params,), (direction,))
+
+    def _segments(self, start: PyTree, ends: PyTree, examples: Examples) -> Segments:
+        """For `ends` that are stacked."""
+
+        def along(end: PyTree) -> tuple[jax.Array, ...]:
+            move = optax.tree.sub(end, start)
+            return *self._slopes(start, move, examples), *self._slopes(end, move, examples)
+
+        before, first, after, last = jax.vmap(along)(ends)
+        return Segments(before[0], after, first, last)
 
     def _grad_difference(self, params: PyTree, anchor: PyTree, examples: Examples) -> PyTree:
         return optax.tree.sub(self.grad(params, examples), self.grad(anchor, examples))
@@ -168,9 +207,52 @@ class Objective:
         """Adds to a block of examples what is cheaper to compute for all of them at once."""
         return examples
 
-    def _hvp(self, params: PyTree, examples: Examples) -> Callable[[PyTree], PyTree]:
-        """Multiplication by the Hessian of the mean loss over `examples`."""
-        return jax.linearize(lambda p: self.grad(p, examples), params)[1]
+    def _hvp(
+        self, params: PyTree, examples: Examples, secant: SecantWeight | None = None
+    ) -> Callable[[PyTree], PyTree]:
+        """Multiplication by the mean over `examples` of ∇²fᵢ, plus cᵢ ∇fᵢ∇fᵢᵀ with `secant`."""
+
+        def mean(params: PyTree) -> jax.Array:
+            values = self._values(params, examples)
+            if secant is not None:
+                here = jax.lax.stop_gradient(values)
+                values += secant(here) / 2 * (values - here) ** 2
+            return examples.mean(values)
+
+        return jax.linearize(jax.grad(mean), params)[1]
+
+    def _centred(self, centre: jax.Array | None) -> "Objective":
+        """The same objective in coordinates that subtract `centre` from the features."""
+        return self
+
+    def _find_centre(self, params: PyTree) -> tuple[jax.Array | None, int]:
+        """What to subtract, if the features are known, and how many rows that took."""
+        return None, 0
+
+    def _offsets(self, scale: PyTree) -> PyTree:
+        """What centring took off each parameter's feature, in units where its curvature is 1."""
+        return optax.tree.zeros_like(scale)
+
+    def _applied(self, examples: Examples) -> tuple["Objective", Examples]:
+        """`examples` with centred features, and the objective for them: centring happens once."""
+        return self, examples
+
+    def _start_values(self, params: PyTree, examples: Examples) -> jax.Array:
+        """`_values` at a starting point, which is often zero."""
+        return self._values(params, examples)
+
+    def _to_local(self, params: PyTree) -> PyTree:
+        """The user's parameters in this objective's coordinates."""
+        return params
+
+    def _to_stored(self, params: PyTree) -> PyTree:
+        """The way back, rounded to what the user's dtypes can hold."""
+        leaves, structure = flatten(params)
+        return structure.unflatten(map(rounded, leaves, self._dtypes))
+
+    def _stored_grad(self, grad: PyTree) -> PyTree:
+        """A gradient in the user's coordinates."""
+        return grad
 
     def _grad_norms_sq(self, params: PyTree, examples: Examples) -> jax.Array:
         """‖∇fᵢ‖² for each example, unweighted."""
@@ -233,9 +315,9 @@ class Objective:
 
     def _stationarity_sq(self, params: PyTree, grad: PyTree) -> jax.Array:
         """The squared norm of the gradient, or of the gradient mapping with a step of 1."""
-        grad, rough = self._with_ridge(params, grad), self._penalty._rough()
-        if rough is not None:
-            grad = optax.tree.sub(params, rough.prox(optax.tree.sub(params, grad), 1.0))
+        grad, nonsmooth = self._with_ridge(params, grad), self._penalty._nonsmooth()
+        if nonsmooth is not None:
+            grad = optax.tree.sub(params, nonsmooth.prox(optax.tree.sub(params, grad), 1.0))
         return norm_sq(grad)
 
     def _report(self, params: PyTree) -> dict[str, jax.Array]:

@@ -10,6 +10,7 @@ import numpy as np
 from scsg_jax import _checks
 from scsg_jax._data.base import Data, Weighting
 from scsg_jax._data.load import load, with_weights
+from scsg_jax._data.resolution import blurred_column
 from scsg_jax._linear_loss import LinearLoss
 from scsg_jax._objective.base import Objective
 from scsg_jax._objective.linear import LinearObjective
@@ -88,12 +89,14 @@ def build(
     penalty = _checked_penalty(penalty, params, dtype)
     loss = _checked_loss(hashable(loss), _signature(params), _signature(store.example()))
     store = with_weights(store, weights, dtype, weighting)
+    dtypes = tuple(x.dtype for x in _signature(params)[1])
+    blurred = np.bool_(blurred_column(data, dtype) is not None)
     if not isinstance(loss, LinearLoss):
-        return Objective(store, penalty, loss, has_tol)
+        return Objective(store, penalty, loss, has_tol, dtypes, blurred)
     if loss.intercept:
         spare_intercept = Mask.of({"coef": True, "intercept": False})
         penalty = dataclasses.replace(penalty, _masks=(*penalty._masks, spare_intercept))
-    objective = LinearObjective(store, penalty, loss, has_tol)
+    objective = LinearObjective(store, penalty, loss, has_tol, dtypes, blurred)
     check_labels(objective, most=_LABELS_CHECKED)
     return objective
 

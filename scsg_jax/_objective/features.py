@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from scsg_jax._data.base import gather
+from scsg_jax._data.base import gather, on_cpu
 from scsg_jax._data.sparse import Tile
 
 _FEW_OUTPUTS = 4  # up to which a gather for each beats one gather of short rows
+_LANES = 8
 
 
 def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -24,7 +25,9 @@ class Dense(NamedTuple):
         """A coefᵀ, from (K, d) to (b, K)."""
         if len(self.matrix) == 1:
             return matmul(coef, self.matrix[0])[None]
-        return matmul(self.matrix, coef.T)
+        # A CPU's kernels take twice as long for a number of outputs that fills no whole register.
+        spare = -len(coef) % _LANES if on_cpu() and len(coef) > _FEW_OUTPUTS else 0
+        return matmul(self.matrix, jnp.pad(coef, ((0, spare), (0, 0))).T)[:, : len(coef)]
 
     def transpose_dot(self, residuals: jax.Array) -> jax.Array:
         """residualsᵀ A, from (b, K) to (K, d)."""
@@ -33,9 +36,9 @@ class Dense(NamedTuple):
         # Left to fold this transpose into the product, XLA's CPU back end picks a slower kernel.
         return matmul(jax.lax.optimization_barrier(residuals.T), self.matrix)
 
-    def squared(self) -> "Dense":
-        """A with every entry squared."""
-        return Dense(self.matrix**2)
+    def extents(self) -> jax.Array:
+        """The largest magnitude in each column."""
+        return jnp.abs(self.matrix).max(axis=0)
 
     def row_norms_sq(self) -> jax.Array:
         return (self.matrix**2).sum(axis=1)
@@ -47,10 +50,9 @@ class Sparse(NamedTuple):
     fold: Callable[[Callable[[Any, Tile], Any], Any], Any]
     shape: tuple[int, int]
     dtype: Any
-    power: int = 1
 
     def _values(self, tile: Tile) -> jax.Array:
-        return tile.values.astype(self.dtype) ** self.power
+        return tile.values.astype(self.dtype)
 
     def _over_rows(self, function: Callable[[Tile], jax.Array], *outputs: int) -> jax.Array:
         def visit(total: jax.Array, tile: Tile) -> jax.Array:
@@ -80,8 +82,23 @@ class Sparse(NamedTuple):
         total = self.fold(visit, jnp.zeros((self.shape[1], *outputs), self.dtype))
         return total.reshape(self.shape[1], -1).T
 
-    def squared(self) -> "Sparse":
-        return self._replace(power=2 * self.power)
+    def extents(self) -> jax.Array:
+        def visit(largest: jax.Array, tile: Tile) -> jax.Array:
+            target, values = largest.at[tile.columns.ravel()], jnp.abs(self._values(tile)).ravel()
+            return target.max(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+        return self.fold(visit, jnp.zeros(self.shape[1], self.dtype))
+
+    def squared(self, units: jax.Array) -> "Sparse":
+        """A with each entry divided by its column's unit, and then squared."""
+
+        def square(tile: Tile) -> Tile:
+            return tile._replace(values=(self._values(tile) / gather(units, tile.columns)) ** 2)
+
+        def fold(visit: Callable[[Any, Tile], Any], carry: Any) -> Any:
+            return self.fold(lambda carry, tile: visit(carry, square(tile)), carry)
+
+        return self._replace(fold=fold)
 
     def row_norms_sq(self) -> jax.Array:
         return self._over_rows(lambda tile: (self._values(tile) ** 2).sum(axis=1))

@@ -1,23 +1,36 @@
 """The objective of a linear model: matrix products, with autodiff only through the link."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import optax
 
 from scsg_jax._data.sparse import SparseData
 from scsg_jax._linear_loss import PairwiseLoss
-from scsg_jax._links import Expansion
-from scsg_jax._objective.base import Inspection, Objective
+from scsg_jax._links import Expansion, row_dots, row_sums
+from scsg_jax._objective.base import Inspection, Objective, SecantWeight, Segments
+from scsg_jax._objective.compensated import add_dot
 from scsg_jax._objective.features import Dense, Sparse, differences
 from scsg_jax._sampling import Examples
 from scsg_jax._tree import PyTree, pytree, working_dtype
 
+_CENTRE_ROWS = 32
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and follow no period in the data
+
 
 @pytree
 class LinearObjective(Objective):
-    """An example's gradient is its residual ∂ρ/∂z, shape (K,), times its feature vector."""
+    """An example's gradient is its residual ∂ρ/∂z, shape (K,), times its feature vector.
+
+    With a `_centre` μ the features are a − μ and the intercept is b + coef · μ. That is the same
+    model, without the cancellation that a column such as a timestamp would cause.
+    """
+
+    _centre: jax.Array | None = None
 
     def example_grads(self, params: PyTree, examples: Examples) -> PyTree:
         return examples.weigh(self._residuals(params, examples))
@@ -45,7 +58,64 @@ class LinearObjective(Objective):
             entries = self._data.entries
             shape = len(examples.index), entries.num_columns
             return Sparse(functools.partial(entries.fold, features), shape, dtype)
-        return Dense(features.astype(dtype))
+        features = features.astype(dtype)
+        return Dense(features if self._centre is None else features - self._centre)
+
+    def _centred(self, centre: jax.Array | None) -> "LinearObjective":
+        return dataclasses.replace(self, _centre=centre)
+
+    def _find_centre(self, params: PyTree) -> tuple[jax.Array | None, int]:
+        """One row's entry, for each column whose entries are all near it: subtracting is exact."""
+        if not (self._is_dense and self._loss.intercept):
+            return None, 0
+        count = min(self.size, _CENTRE_ROWS)
+        picks = Examples(jnp.asarray(np.arange(count) * _GOLDEN % 1 * self.size, jnp.int32))
+        rows = self._loss._split(self._data.take(picks).rows)[0].astype(working_dtype(params))
+        near = jnp.abs(rows - rows[0]) < jnp.abs(rows[0]) / 4
+        return jnp.where(near.mean(axis=0) > 0.9, rows[0], 0), count
+
+    def _offsets(self, scale: PyTree) -> PyTree:
+        offsets = super()._offsets(scale)
+        if self._centre is None:
+            return offsets
+        return offsets | {"coef": self._centre * scale["coef"] / scale["intercept"][..., None]}
+
+    def _applied(self, examples: Examples) -> tuple["LinearObjective", Examples]:
+        if self._centre is None:
+            return self, examples
+        features, targets = examples.rows
+        rows = features.astype(self._centre.dtype) - self._centre, targets
+        return self._centred(None), examples._replace(rows=rows)
+
+    def _start_values(self, params: PyTree, examples: Examples) -> jax.Array:
+        shape = len(examples.index), self._loss.num_outputs or 1
+        z = jax.lax.cond(
+            optax.tree.norm(params, ord="inf") == 0,
+            lambda: jnp.zeros(shape, working_dtype(params)),
+            lambda: self._predict(params, examples),
+        )
+        return self._link(z, examples).values
+
+    def _shifted(self, params: PyTree, sign: int) -> PyTree:
+        if self._centre is None:
+            return params
+        intercept = params["intercept"]
+        shifted = add_dot(intercept, params["coef"], sign * self._centre)
+        return params | {"intercept": shifted.astype(intercept.dtype)}
+
+    def _to_local(self, params: PyTree) -> PyTree:
+        return self._shifted(params, 1)
+
+    def _to_stored(self, params: PyTree) -> PyTree:
+        # The intercept comes last, to make up for the rounding of the coefficients.
+        coef = super()._to_stored(params)["coef"]
+        return super()._to_stored(self._shifted(params | {"coef": coef}, -1))
+
+    def _stored_grad(self, grad: PyTree) -> PyTree:
+        if self._centre is None:
+            return grad
+        coef = grad["coef"] + grad["intercept"][..., None] * self._centre
+        return grad | {"coef": coef.astype(grad["coef"].dtype)}
 
     def _predict(self, params: PyTree, examples: Examples) -> jax.Array:
         """z for each example, shape (b, K)."""
@@ -65,18 +135,42 @@ class LinearObjective(Objective):
         link = self._link(self._predict(params, examples), examples)
         return link.values, self.expand(examples.weigh(link.residuals), examples, params)
 
-    def _inspect(self, params: PyTree, examples: Examples, probes: PyTree) -> Inspection:
-        outputs = self._loss.num_outputs or 1
+    def _predict_many(self, params: PyTree, stack: PyTree, examples: Examples) -> jax.Array:
+        """z at `params` and at each of `stack`, in one product. Shape (b, 1 + T, K)."""
         stacked = {
-            name: jnp.concatenate([x[None], probes[name]]).reshape(-1, *x.shape[x.ndim - ndim :])
+            name: jnp.concatenate([x[None], stack[name]]).reshape(-1, *x.shape[x.ndim - ndim :])
             for (name, x), ndim in zip(sorted(params.items()), (1, 0), strict=False)
         }
-        both = self._predict(stacked, examples).reshape(len(examples.index), -1, outputs)
+        outputs = self._loss.num_outputs or 1
+        return self._predict(stacked, examples).reshape(len(examples.index), -1, outputs)
+
+    def _segments(self, start: PyTree, ends: PyTree, examples: Examples) -> Segments:
+        stack = jax.vmap(optax.tree.sub, (0, None))(ends, start)
+        z = self._predict_many(start, stack, examples).swapaxes(0, 1)
+        moves = z[1:]
+
+        def expand(z: jax.Array) -> tuple[jax.Array, jax.Array]:
+            return self._link(z, examples)[:2]
+
+        values, residuals = jax.vmap(expand)(z.at[1:].add(z[0]))
+        slopes = (row_dots(r, moves) for r in (residuals[0], residuals[1:]))
+        return Segments(values[0], values[1:], *slopes)
+
+    def _inspect(self, params: PyTree, examples: Examples, probes: PyTree) -> Inspection:
+        outputs, both = self._loss.num_outputs or 1, self._predict_many(params, probes, examples)
         link, moves = self._link(both[:, 0], examples), both[:, 1:]
-        curvatures = jax.vmap(lambda v: (v * link.product(v)).sum(axis=1), 1, 1)(moves).mean(axis=1)
-        if outputs > 2:  # an estimate that treats all outputs alike, with far less noise
-            curvatures = (curvatures + link.traces() * moves.var(axis=2).mean(axis=1)) / 2
-        slopes_sq = ((moves * link.residuals[:, None]).sum(axis=2) ** 2).mean(axis=1)
+        if outputs == 1:
+            squares = row_sums(moves[..., 0] ** 2) / moves.shape[1]
+            curvatures, slopes_sq = link.traces() * squares, link.residuals[:, 0] ** 2 * squares
+        else:
+            curvatures = slopes_sq = jnp.zeros_like(link.values)
+            for move in jnp.unstack(moves / moves.shape[1] ** 0.5, axis=1):
+                curvature = row_dots(move, link.product(move))
+                if outputs > 2:  # an estimate that treats all outputs alike, with far less noise
+                    variance = row_sums((move - row_sums(move)[:, None] / outputs) ** 2) / outputs
+                    curvature = (curvature + link.traces() * variance) / 2
+                curvatures += curvature
+                slopes_sq += row_dots(link.residuals, move) ** 2
         grad = self.expand(examples.weigh(link.residuals), examples, params)
         return Inspection(link.values, grad, slopes_sq, jnp.abs(curvatures), link.residuals)
 
@@ -89,11 +183,29 @@ class LinearObjective(Objective):
         change = self._residuals(params, examples) - self._prepare(anchor, examples).kept
         return self.expand(examples.weigh(change), examples, params)
 
-    def _hvp(self, params: PyTree, examples: Examples) -> Callable[[PyTree], PyTree]:
-        curve = self._link(self._predict(params, examples), examples).product
-        return lambda v: self.expand(
-            examples.weigh(curve(self._predict(v, examples))), examples, params
-        )
+    def _hvp(
+        self,
+        params: PyTree,
+        examples: Examples,
+        secant: SecantWeight | None = None,
+        columns: jax.Array | None = None,
+    ) -> Callable[[PyTree], PyTree]:
+        """With `columns`, the product is restricted to those dense features and the intercept."""
+        link = self._link(self._predict(params, examples), examples)
+        objective = self
+        if columns is not None:
+            objective, examples = self._applied(examples)
+            examples = examples._replace(rows=(examples.rows[0][:, columns], None))
+
+        def product(direction: PyTree) -> PyTree:
+            moves = objective._predict(direction, examples)
+            image = link.product(moves)
+            if secant is not None:
+                slopes = secant(link.values) * row_dots(link.residuals, moves)
+                image += slopes[:, None] * link.residuals
+            return objective.expand(examples.weigh(image), examples, direction)
+
+        return product
 
     def _feature_norms_sq(self, params: PyTree, examples: Examples) -> jax.Array:
         """‖aᵢ‖², with the intercept as a column of ones."""

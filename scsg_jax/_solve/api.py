@@ -16,6 +16,7 @@ from scsg_jax._solve.limits import Options
 from scsg_jax._solve.placement import Placement
 from scsg_jax._solve.problem import Problem, check_memory, check_state, pose
 from scsg_jax._solve.result import Result
+from scsg_jax._solve.trouble import warn_of_trouble
 from scsg_jax._state import State
 from scsg_jax._tree import Loss, PyTree, Scalar, is_traced
 
@@ -54,8 +55,8 @@ def minimize(
             stages and every other method 20 passes.
         tol: Stop at a stage's starting point if the norm of the batch gradient there, plus two
             standard errors, is at most this. With a penalty that is not smooth, the gradient
-            mapping takes the gradient's place. With None, `auto` stops when it has converged and
-            the other methods spend their budget.
+            mapping takes the gradient's place. With None, `auto` stops when it has converged or
+            stalled, and the other methods spend their budget.
         record_at: Points, in passes. The first stage end at or past each is recorded in
             `history`; 0 records the starting point. Recording is not counted as cost.
         metrics: What to record: a function from parameters to a pytree. The default is
@@ -67,7 +68,8 @@ def minimize(
             once under way, and after the last. Not under `jit`.
 
     Returns:
-        A `Result`. Check its `status`.
+        A `Result`. Check its `status`. Outside `jit` and `vmap`, a `RuntimeWarning` says if the
+        run diverged, stalled, or spent the default budget of `auto`.
 
     Example:
         ```python
@@ -233,5 +235,5 @@ def _solve(
         return loop.close_run(run.state, run.history, objective.size)
 
     result = place.call(solve, problem.objective, problem.method, state, problem.limits)
-    driver.warn_if_diverged(problem.objective, result.state, stacklevel=4)
+    warn_of_trouble(problem, result.state, stacklevel=4)
     return place.restore_result(result)

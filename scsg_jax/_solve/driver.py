@@ -2,7 +2,6 @@
 
 import contextlib
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -13,9 +12,7 @@ from tqdm import tqdm
 
 from scsg_jax import _count
 from scsg_jax._objective.base import Objective
-from scsg_jax._objective.build import check_labels
 from scsg_jax._solve.limits import Options
-from scsg_jax._state import State, Status
 from scsg_jax._tree import is_traced
 
 T = TypeVar("T")
@@ -77,16 +74,3 @@ def check_observers(traced: bool, progress: bool, callback: Any) -> None:
             "progress and callback do not work under jit or vmap; call this outside them (it "
             "compiles itself), or use record_at."
         )
-
-
-def warn_if_diverged(objective: Objective, state: State, stacklevel: int) -> None:
-    if is_traced(state.status) or int(state.status) != Status.DIVERGED:
-        return
-    check_labels(objective)
-    warnings.warn(
-        f"the run diverged in stage {int(state.num_stages) + 1:,}, and its result is the last "
-        "finite iterate; lower the step size, and check the data for NaN, infinity or labels out "
-        "of range.",
-        RuntimeWarning,
-        stacklevel=stacklevel,
-    )

@@ -24,6 +24,8 @@ class Problem(NamedTuple):
     limits: Limits
     metrics: loop.Metrics
     traced: bool  # whether the call is inside jit, vmap or the like
+    data: PyTree  # as the user gave it
+    default_budget: bool
 
 
 def pose(
@@ -50,6 +52,7 @@ def pose(
     if metrics is not None and options.record_at is None:
         raise ValueError("metrics needs record_at, the points in passes at which to evaluate it.")
     _checks.scalar("step_size", getattr(method, "step_size", 1))
+    default_budget = options.max_passes is None and options.num_stages is None
     options = options.with_defaults(method)
     traced = is_traced((params, data, method, options, weights, penalty, others)) or under_jit()
     objective = build(
@@ -64,7 +67,10 @@ def pose(
     )
     dtype = working_dtype(params)
     limits = options.limits(objective.size, dtype)
-    return Problem(objective, as_arrays(method, dtype), options, limits, hashable(metrics), traced)
+    method = as_arrays(method, dtype)
+    return Problem(
+        objective, method, options, limits, hashable(metrics), traced, data, default_budget
+    )
 
 
 def check_state(state: Any) -> State:

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from scsg_jax._curvature.metric import TINY
 from scsg_jax._linear_loss import LinearLoss
 from scsg_jax._objective.base import Objective
 from scsg_jax._objective.linear import LinearObjective
@@ -46,7 +45,7 @@ def each_smoothness(objective: Objective, params: PyTree, examples: Examples) ->
         _, product = jax.linearize(jax.grad(lambda x: objective._one_loss(x, row)), params)
 
         def iterate(_: int, vector: PyTree) -> PyTree:
-            unit = optax.tree.scale(jax.lax.rsqrt(norm_sq(vector) + TINY**1.5), vector)
+            unit = optax.tree.scale(jax.lax.rsqrt(norm_sq(vector) + 1e-30), vector)
             return product(optax.tree.cast_like(unit, params))
 
         start = optax.tree.random_like(jax.random.key(0), params)

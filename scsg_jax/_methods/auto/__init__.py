@@ -1,4 +1,4 @@
-"""SCSG that sets itself: `method` is the stage, `tuning` its settings, `safeguard` its verdicts."""
+"""SCSG that sets itself. `method` is the stage, and docs/auto.md its pseudocode."""
 
 from scsg_jax._methods.auto.method import auto
 

@@ -1,1 +1,0 @@
-"""What `auto` measures about a problem: a preconditioner, and which examples matter under it."""

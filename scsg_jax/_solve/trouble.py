@@ -1,0 +1,59 @@
+"""Warnings, outside `jit`, for a run that did not end as the user will expect."""
+
+import warnings
+
+import jax.numpy as jnp
+
+from scsg_jax._data.resolution import least_resolved_column
+from scsg_jax._objective.build import check_labels
+from scsg_jax._solve.problem import Problem
+from scsg_jax._state import State, Status
+from scsg_jax._tree import is_traced
+
+_SUSPECT = 0.05  # a column whose range is less than this share of its size is worth centring
+
+
+def warn_of_trouble(problem: Problem, state: State, stacklevel: int) -> None:
+    if is_traced(state.status):
+        return
+    status, stages = int(state.status), int(state.num_stages)
+    if status == Status.DIVERGED:
+        check_labels(problem.objective)
+        cure = "lower the step size, and " if hasattr(problem.method, "step_size") else ""
+        message = (
+            f"the run diverged in stage {stages + 1:,}, and its result is the last finite iterate; "
+            f"{cure}check the data for NaN, infinity or labels out of range."
+        )
+    elif status == Status.STALLED:
+        message = (
+            f"the run stalled after {stages:,} stages. Its result is the best point it found, but "
+            f"may not be the minimum; {_cure_for_stall(problem)}."
+        )
+    elif (
+        status == Status.BUDGET_SPENT and problem.default_budget and problem.method.stops_by_itself
+    ):
+        message = (
+            f"the run spent its default budget of {stages:,} stages without converging; go on with "
+            "sj.resume and a larger num_stages, or add a penalty if the loss has no minimum."
+        )
+    else:
+        return
+    warnings.warn(message, RuntimeWarning, stacklevel=stacklevel)
+
+
+def _cure_for_stall(problem: Problem) -> str:
+    coarsest = max(problem.objective._dtypes, key=lambda dtype: float(jnp.finfo(dtype).eps))
+    if coarsest.itemsize < 4:
+        return f"{coarsest} holds too few digits, so use float32 parameters"
+    wider = "" if coarsest.itemsize > 4 else ", or use float64 (jax_enable_x64)"
+    column = least_resolved_column(problem.data, on_device=True)
+    if column is not None and column.resolution < _SUSPECT:
+        return (
+            f"{column.name} is near {column.size:.3g} and varies by only about "
+            f"{column.range:.2g}, so centre it{wider}"
+        )
+    if problem.options.tol is not None:
+        return f"rounding keeps the gradient above tol, so raise tol{wider}"
+    return (
+        f"check that the loss is smooth, centre the features and drop nearly collinear ones{wider}"
+    )
