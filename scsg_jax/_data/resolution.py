@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from scsg_jax._data.sparse import is_sparse
 from scsg_jax._tree import PyTree, is_traced, leaf_name
 
 _ROWS = 64  # that are looked at, so that starting a run does not cost O(n)
@@ -41,14 +42,22 @@ def blurred_column(data: PyTree, dtype: Any) -> Column | None:
     return column if column is not None and column.resolution < least else None
 
 
+def _at_hand(leaf: Any) -> bool:
+    concrete = isinstance(leaf, jax.Array) and not is_traced(leaf)
+    return concrete and leaf.is_fully_addressable and jnp.issubdtype(leaf.dtype, jnp.number)
+
+
 def _candidates(name: str, leaf: Any, on_device: bool) -> Iterator[Column]:
-    labels = getattr(leaf, "columns", None) if hasattr(leaf, "iloc") else None
-    at_hand = isinstance(leaf, np.ndarray) or hasattr(leaf, "iloc")
-    if on_device and isinstance(leaf, jax.Array) and not is_traced(leaf):
-        at_hand = leaf.is_fully_addressable and jnp.issubdtype(leaf.dtype, jnp.number)
-    if not at_hand or not len(leaf):
+    numbers = labels = None
+    if is_sparse(leaf):  # a nearly constant column has an entry in every row
+        rows = leaf.tocsr()[:: -(-leaf.shape[0] // _ROWS)]
+        numbers = rows[:1].indices
+        rows = rows[:, numbers].toarray()
+    elif isinstance(leaf, np.ndarray) or hasattr(leaf, "iloc") or (on_device and _at_hand(leaf)):
+        labels = getattr(leaf, "columns", None)
+        rows = np.asarray(getattr(leaf, "iloc", leaf)[:: -(-len(leaf) // _ROWS)])
+    else:
         return
-    rows = np.asarray(getattr(leaf, "iloc", leaf)[:: -(-len(leaf) // _ROWS)])
     if rows.dtype.kind not in "fiu" or not rows.size:
         return
     table = rows.reshape(len(rows), -1)
@@ -62,6 +71,8 @@ def _candidates(name: str, leaf: Any, on_device: bool) -> Iterator[Column]:
     j = varying[resolution[varying].argmin()]
     if labels is not None:
         name += f"[{labels[j]!r}]"
+    elif numbers is not None:
+        name += f"[:, {numbers[j]}]"
     elif rows.ndim > 1:
         name += f"[:, {', '.join(map(str, np.unravel_index(j, rows.shape[1:])))}]"
     yield Column(name, size[j], top[j] - bottom[j])

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from scsg_jax._data.base import Data, Visit
@@ -17,6 +18,7 @@ from scsg_jax._tree import (
     Scalar,
     add_scale,
     flatten,
+    is_float,
     norm_sq,
     pytree,
     rounded,
@@ -26,6 +28,8 @@ from scsg_jax._tree import (
 )
 
 _GRADIENT_BYTES = 2**23  # the most that per-example gradients take at once
+_PILOT_ROWS = 32
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and follow no period in the data
 
 
 class Anchor(NamedTuple):
@@ -228,6 +232,23 @@ class Objective:
     def _find_centre(self, params: PyTree) -> tuple[jax.Array | None, int]:
         """What to subtract, if the features are known, and how many rows that took."""
         return None, 0
+
+    def _pilot(self) -> Examples:
+        """A few rows from all over the data, the same each time."""
+        places = np.arange(min(self.size, _PILOT_ROWS)) * _GOLDEN % 1 * self.size
+        return self._data.take(Examples(jnp.asarray(places, jnp.int32)))
+
+    def _has_flat_column(self) -> Scalar:
+        """Whether a feature that is not centred varies by under a hundredth of its size.
+
+        Beside an intercept it makes an eigenvalue near 1e-6 or less, which needs a whole Hessian.
+        """
+        flat = jnp.bool_(False)
+        for rows in jax.tree.leaves(self._rows(self._pilot())):
+            if is_float(rows) and rows.ndim > 1:
+                width = jnp.ptp(rows, axis=0)
+                flat |= ((width > 0) & (width < jnp.abs(rows[0]) / 100)).any()
+        return flat
 
     def _offsets(self, scale: PyTree) -> PyTree:
         """What centring took off each parameter's feature, in units where its curvature is 1."""

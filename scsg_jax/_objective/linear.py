@@ -6,7 +6,6 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 
 from scsg_jax._data.sparse import SparseData
@@ -16,10 +15,7 @@ from scsg_jax._objective.base import Inspection, Objective, SecantWeight, Segmen
 from scsg_jax._objective.compensated import add_dot
 from scsg_jax._objective.features import Dense, Sparse, differences
 from scsg_jax._sampling import Examples
-from scsg_jax._tree import PyTree, pytree, working_dtype
-
-_CENTRE_ROWS = 32
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and follow no period in the data
+from scsg_jax._tree import PyTree, Scalar, pytree, working_dtype
 
 
 @pytree
@@ -68,11 +64,13 @@ class LinearObjective(Objective):
         """One row's entry, for each column whose entries are all near it: subtracting is exact."""
         if not (self._is_dense and self._loss.intercept):
             return None, 0
-        count = min(self.size, _CENTRE_ROWS)
-        picks = Examples(jnp.asarray(np.arange(count) * _GOLDEN % 1 * self.size, jnp.int32))
-        rows = self._loss._split(self._data.take(picks).rows)[0].astype(working_dtype(params))
+        rows = self._pilot().rows[0].astype(working_dtype(params))
         near = jnp.abs(rows - rows[0]) < jnp.abs(rows[0]) / 4
-        return jnp.where(near.mean(axis=0) > 0.9, rows[0], 0), count
+        return jnp.where(near.mean(axis=0) > 0.9, rows[0], 0), len(rows)
+
+    def _has_flat_column(self) -> Scalar:
+        uncentred = self._is_dense and not self._loss.intercept
+        return uncentred and super()._has_flat_column()
 
     def _offsets(self, scale: PyTree) -> PyTree:
         offsets = super()._offsets(scale)

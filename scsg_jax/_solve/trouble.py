@@ -36,6 +36,8 @@ def warn_of_trouble(problem: Problem, state: State, stacklevel: int) -> None:
             f"the run spent its default budget of {stages:,} stages without converging; go on with "
             "sj.resume and a larger num_stages, or add a penalty if the loss has no minimum."
         )
+        if column := _uncentred_column(problem):
+            message += f" Also, {column}."
     else:
         return
     warnings.warn(message, RuntimeWarning, stacklevel=stacklevel)
@@ -46,14 +48,20 @@ def _cure_for_stall(problem: Problem) -> str:
     if coarsest.itemsize < 4:
         return f"{coarsest} holds too few digits, so use float32 parameters"
     wider = "" if coarsest.itemsize > 4 else ", or use float64 (jax_enable_x64)"
-    column = least_resolved_column(problem.data, on_device=True)
-    if column is not None and column.resolution < _SUSPECT:
-        return (
-            f"{column.name} is near {column.size:.3g} and varies by only about "
-            f"{column.range:.2g}, so centre it{wider}"
-        )
+    if column := _uncentred_column(problem):
+        return column + wider
     if problem.options.tol is not None:
         return f"rounding keeps the gradient above tol, so raise tol{wider}"
     return (
         f"check that the loss is smooth, centre the features and drop nearly collinear ones{wider}"
+    )
+
+
+def _uncentred_column(problem: Problem) -> str | None:
+    column = least_resolved_column(problem.data, on_device=True)
+    if column is None or column.resolution > _SUSPECT:
+        return None
+    return (
+        f"{column.name} is near {column.size:.3g} and varies by only about {column.range:.2g}, "
+        "so centre it"
     )

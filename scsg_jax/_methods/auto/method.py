@@ -142,7 +142,8 @@ class Auto(Method):
         old, memory, anchor, n = notes.old, notes.memory, notes.anchor, objective.size
         objective, plan = objective._centred(notes.centre), plan_for(objective, anchor.params)
         step, finite = carry.step, all_finite((anchor.value, anchor.grad))
-        if plan.fit is None and objective._penalty._has_exact_change():
+        cancels = plan.fit is None or (notes.centre is not None and notes.centre.size <= 2**14)
+        if cancels and objective._penalty._has_exact_change():
             step = line_search.best_rounding(objective, notes.metric, anchor.params, step)
 
         size = jnp.maximum(tuning.check_size(anchor.size, n), ~finite * anchor.size)
@@ -225,6 +226,7 @@ def _evidence(objective: Objective, plan: Plan, new: proposal.Proposal) -> stopp
         newton=jnp.asarray(new.newton),
         complete=jnp.asarray(new.solution.complete),
         can_lengthen=jnp.asarray(new.can_lengthen),
+        blurred=objective._blurred | (plan.fit is not None and objective._has_flat_column()),
         overdamping=jnp.asarray(new.fit.overdamping),
         exposure=jnp.minimum(exposure, 1),
     )

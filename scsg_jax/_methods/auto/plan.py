@@ -62,7 +62,10 @@ def plan_for(objective: Objective, params: PyTree) -> Plan:
     minibatch = _minibatch(objective)
     fit: Callable[..., Fit] | None
     lengths: tuple[float, ...]
-    if size <= _SMALL_MODEL:
+    # Beyond that, a whole Hessian is still worth its cost if the alternative is a diagonal.
+    diagonal = not isinstance(objective, LinearObjective) or objective._penalty._nonsmooth()
+    affordable = size < n and n * size**2 <= 8 * _HESSIAN_WORK and size <= 2 * _SMALL_MODEL
+    if size <= _SMALL_MODEL or (diagonal and affordable):
         fit, least_curvature, lengths = None, 1.0, _FEW_LENGTHS
         rows = max(16 * size, min(_HESSIAN_WORK // size**2, FEW_ROWS))
         direct, sample = n <= rows, power_of_two(max(16 * size, min(rows // 2, FEW_ROWS)))

@@ -33,6 +33,7 @@ class Evidence(NamedTuple):
     newton: jax.Array  # whether the step minimises the quadratic model
     complete: jax.Array  # False if the iterations for that ran out
     can_lengthen: jax.Array  # whether the next stage can be given more of them
+    blurred: jax.Array  # whether some column varies too little for this P to see it
     overdamping: jax.Array  # the most by which damping shortens a step
     exposure: jax.Array  # for inner steps: the least share of the gap that they should gain
     first_value: Scalar = 0.0  # f(origin)
@@ -83,7 +84,7 @@ def verdict(
     bound = jnp.where(gap <= _AIM * scale, gap, bound) + evidence.stored_rounding / 800
     # A warm start at the limit of precision is judged against a hundredth of an example's variance.
     least = max(1, objective.size / optax.tree.size(old.origin) / 100)
-    vouched = (vanished | (bound <= _ENOUGH * relative_to(evidence, least))) & ~objective._blurred
+    vouched = (vanished | (bound <= _ENOUGH * relative_to(evidence, least))) & ~evidence.blurred
     if objective._has_tol:  # then only `tol` can say CONVERGED
         reached, vouched = jnp.bool_(False), jnp.bool_(False)
     ending = jnp.where(vouched, Status.CONVERGED, Status.STALLED)
