@@ -1,13 +1,19 @@
 """What users have stored must open, and go on."""
 
+import functools
 import json
 
 import checkpoint_runs as runs
 import jax
 import numpy as np
-from common import DATA, KEY, ROOT, START, assert_same_bits, loss, python
+import orbax.checkpoint as ocp
+import released_runs
+from common import DATA, KEY, OPTIMUM, ROOT, START, assert_same_bits, loss, python
+from sklearn.linear_model import Lasso, Ridge
 
 import scsg_jax as sj
+
+RELEASED = ROOT / "tests/checkpoints/format_1"
 
 
 def test_orbax_restores_in_a_new_process_and_the_bits_go_on(tmp_path):
@@ -42,3 +48,31 @@ def test_format_1_still_opens_and_draws_the_same_examples():
     np.testing.assert_allclose(later["scsg"].params, stored["later"]["scsg"], rtol=1e-5)
     np.testing.assert_allclose(later["optax"][0], stored["later"]["optax"], rtol=1e-5)
     assert sj.resume(loss, later["auto"], DATA).status == sj.Status.CONVERGED
+
+
+def test_an_orbax_checkpoint_of_the_first_release_opens_as_its_docs_say_and_goes_on():
+    opened = ocp.StandardCheckpointer().restore(RELEASED, released_runs.first())
+    again = runs.further(runs.first())
+    for name in ("scsg", "optax"):
+        jax.tree.map(
+            functools.partial(np.testing.assert_allclose, rtol=1e-5), opened[name], again[name]
+        )
+
+    # That release could stop at a point that had blown up.
+    for state in (opened["auto"], opened["auto"]._replace(params=1e12 * opened["auto"].params)):
+        result = sj.resume(loss, state, DATA)
+        assert result.status == sj.Status.CONVERGED
+        np.testing.assert_allclose(result.params, OPTIMUM, atol=1e-4)
+
+    squares, data, penalty = released_runs.PROBLEMS["linear"]
+    result = sj.resume(squares, opened["linear"], data, penalty=penalty)
+    assert result.status == sj.Status.CONVERGED
+    np.testing.assert_allclose(result.params["coef"], Lasso(0.1, tol=1e-6).fit(*data).coef_, 1e-4)
+
+
+def test_a_wide_model_of_the_first_release_goes_on():
+    opened = ocp.StandardCheckpointer().restore(RELEASED, released_runs.first())
+    squares, data, penalty = released_runs.PROBLEMS["wide"]
+    result = sj.resume(squares, opened["wide"], data, penalty=penalty)
+    assert result.status == sj.Status.CONVERGED
+    np.testing.assert_allclose(result.params["coef"], Ridge(3.0).fit(*data).coef_, atol=1e-4)
