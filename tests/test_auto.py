@@ -1,7 +1,5 @@
 """`minimize` with no settings, against minima found independently in float64."""
 
-import functools
-
 import awkward
 import jax
 import numpy as np
@@ -10,36 +8,12 @@ import reference
 import scipy.sparse
 import statsmodels.api as sm
 from common import KEY, assert_same_bits
+from fitting import MASK, check, solve
 from scipy import optimize, special
 from sklearn import datasets
 
 import scsg_jax as sj
 from scsg_jax._cli.datasets import load
-
-MASK = {"coef": True, "intercept": False}
-
-
-@functools.cache
-def hidden(loss):
-    """The same loss with its structure hidden from the solver."""
-    return lambda params, example: loss(params, example)
-
-
-def solve(loss, X, y, l2=0.0, l1=0.0, own=False, start=None, **options):
-    penalty = sj.penalties.elastic_net(l1, l2, mask=MASK) if l1 else sj.penalties.l2(l2, mask=MASK)
-    start = loss.init((X, y)) if start is None else start
-    return sj.minimize(
-        hidden(loss) if own else loss, start, (X, y), key=KEY, penalty=penalty, **options
-    )
-
-
-def check(kind, X, y, l2=0.0, l1=0.0, own=False):
-    X, y, link = np.asarray(X, np.float32), np.asarray(y, np.float32), getattr(reference, kind)
-    result = solve(getattr(sj.losses, kind)(), X, y, l2, l1, own)
-    best = reference.minimum(link, X, y, l2, l1)
-    assert reference.value(link, result.params, X, y, l2, l1) - best < 1e-5 * best
-    assert result.status == sj.Status.CONVERGED
-    return result
 
 
 def softmax_minimum(X, y, l2, start):
@@ -133,7 +107,7 @@ def test_one_example():
 
 
 def test_a_large_model_of_the_users_own_with_unscaled_columns():
-    check("logistic", *awkward.make("unscaled", "logistic", n=2000, d=800), l2=1e-2, own=True)
+    check("logistic", *awkward.make("unscaled", "logistic", n=5000, d=1100), l2=1e-2, own=True)
 
 
 def test_sparse_features_that_would_not_fit_if_dense():
@@ -178,3 +152,10 @@ def test_in_float64_under_jit_and_vmap_with_a_tol(x64):
     expected = np.linalg.lstsq(np.column_stack([X, np.ones(300)]), targets.T, rcond=None)[0]
     assert (results.status == sj.Status.CONVERGED).all()
     np.testing.assert_allclose(results.params["coef"], expected[:-1].T, rtol=1e-6)
+
+
+def test_a_large_model_of_the_users_own_does_not_vouch_for_a_timestamp():
+    X, y = awkward.make("plain", "logistic", n=5000, d=1100)
+    X[:, 0] = 1.7e9 + 2e4 * X[:, 0]
+    with pytest.warns(RuntimeWarning, match=r"stalled.*data\[0\]\[:, 0\] is near 1.7e\+09"):
+        assert solve(sj.losses.logistic(), X, y, 1e-2, own=True).status == sj.Status.STALLED

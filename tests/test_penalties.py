@@ -10,6 +10,7 @@ from scipy import optimize
 from sklearn.linear_model import ElasticNet, MultiTaskLasso, Ridge
 
 import scsg_jax as sj
+from scsg_jax._entrywise import is_entrywise
 
 SQUARES, SVRG = sj.losses.least_squares(), sj.svrg(0.02)
 
@@ -105,3 +106,14 @@ def test_steps_take_weights_and_a_penalty():
     for _ in range(40):
         state = sj.step(loss, state, DATA, SVRG, **options)
     assert_same_bits(state, fit(**options).state)
+
+
+def test_a_prox_counts_as_entrywise_only_if_its_operations_show_it():
+    tree = {"a": np.zeros(3, np.float32), "b": np.zeros(3, np.float32)}
+    each = lambda function: lambda x: jax.tree.map(function, x)  # noqa: E731
+    assert is_entrywise(each(lambda x: jnp.sign(x) * jax.nn.relu(abs(x) - jnp.arange(3))), tree)
+    assert is_entrywise(each(lambda x: jnp.where(x > 1, x - 1, jnp.clip(x, -2, 0))), tree)
+    assert not is_entrywise(each(lambda x: x / jnp.maximum(1, jnp.linalg.norm(x))), tree)
+    assert not is_entrywise(each(lambda x: x[::-1]), tree)
+    assert not is_entrywise(lambda x: {"a": x["b"], "b": x["a"]}, tree)
+    assert not is_entrywise(lambda x: {"a": jnp.minimum(x["a"], x["b"]), "b": x["b"]}, tree)

@@ -1,0 +1,49 @@
+"""Fitting linear models with `auto`, and judging the fit by `reference`."""
+
+import functools
+import warnings
+
+import numpy as np
+import reference
+from common import KEY
+
+import scsg_jax as sj
+
+MASK = {"coef": True, "intercept": False}
+
+
+@functools.cache
+def hidden(loss):
+    """The same loss with its structure hidden from the solver."""
+    return lambda params, example: loss(params, example)
+
+
+def solve(loss, X, y, l2=0.0, l1=0.0, own=False, start=None, key=KEY, **options):
+    penalty = sj.penalties.elastic_net(l1, l2, mask=MASK) if l1 else sj.penalties.l2(l2, mask=MASK)
+    start = loss.init((X, y)) if start is None else start
+    options = {"penalty": penalty} | options
+    return sj.minimize(hidden(loss) if own else loss, start, (X, y), key=key, **options)
+
+
+def check(kind, X, y, l2=0.0, l1=0.0, own=False):
+    X, y, link = np.asarray(X, np.float32), np.asarray(y, np.float32), getattr(reference, kind)
+    result = solve(getattr(sj.losses, kind)(), X, y, l2, l1, own)
+    best = reference.minimum(link, X, y, l2, l1)
+    assert reference.value(link, result.params, X, y, l2, l1) - best < 1e-5 * best
+    assert result.status == sj.Status.CONVERGED
+    return result
+
+
+def gap_from_null(kind, params, X, y, l2=0.0, l1=0.0):
+    """f − f*, as a share of what the features add to the best intercept."""
+    link = getattr(reference, kind)
+    best, null = reference.minimum(link, X, y, l2, l1), reference.minimum(link, 0 * X[:, :1], y)
+    return (reference.value(link, params, X, y, l2, l1) - best) / (null - best)
+
+
+def with_warning(function, *args, **options):
+    """The result, and the text of any warning."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = function(*args, **options)
+    return result, " ".join(str(warning.message) for warning in caught)
