@@ -5,6 +5,7 @@ theme:
 nav:
   - index.md
   - choosing.md
+  - auto.md
   - experiment.md
   - optax.md
   - recipes.md
