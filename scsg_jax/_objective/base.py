@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 
 from scsg_jax._data.base import Data, Visit
@@ -17,19 +16,14 @@ from scsg_jax._tree import (
     PyTree,
     Scalar,
     add_scale,
-    flatten,
-    is_float,
     norm_sq,
     pytree,
-    rounded,
     static,
     working_dtype,
     zeros,
 )
 
 _GRADIENT_BYTES = 2**23  # the most that per-example gradients take at once
-_PILOT_ROWS = 32
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and follow no period in the data
 
 
 class Anchor(NamedTuple):
@@ -90,6 +84,7 @@ class Objective:
     _has_tol: bool = static(default=False)
     _dtypes: tuple[Any, ...] = static(default=())  # in which the parameters are stored
     _blurred: Any = False  # whether that precision loses how some column of the data varies
+    _centre: jax.Array | None = None  # subtracted from a linear model's features; see `centring`
 
     @property
     def size(self) -> int:
@@ -225,55 +220,9 @@ class Objective:
 
         return jax.linearize(jax.grad(mean), params)[1]
 
-    def _centred(self, centre: jax.Array | None) -> "Objective":
-        """The same objective in coordinates that subtract `centre` from the features."""
-        return self
-
-    def _find_centre(self, params: PyTree) -> tuple[jax.Array | None, int]:
-        """What to subtract, if the features are known, and how many rows that took."""
-        return None, 0
-
-    def _pilot(self) -> Examples:
-        """A few rows from all over the data, the same each time."""
-        places = np.arange(min(self.size, _PILOT_ROWS)) * _GOLDEN % 1 * self.size
-        return self._data.take(Examples(jnp.asarray(places, jnp.int32)))
-
-    def _has_flat_column(self) -> Scalar:
-        """Whether a feature that is not centred varies by under a hundredth of its size.
-
-        Beside an intercept it makes an eigenvalue near 1e-6 or less, which needs a whole Hessian.
-        """
-        flat = jnp.bool_(False)
-        for rows in jax.tree.leaves(self._rows(self._pilot())):
-            if is_float(rows) and rows.ndim > 1:
-                width = jnp.ptp(rows, axis=0)
-                flat |= ((width > 0) & (width < jnp.abs(rows[0]) / 100)).any()
-        return flat
-
-    def _offsets(self, scale: PyTree) -> PyTree:
-        """What centring took off each parameter's feature, in units where its curvature is 1."""
-        return optax.tree.zeros_like(scale)
-
-    def _applied(self, examples: Examples) -> tuple["Objective", Examples]:
-        """`examples` with centred features, and the objective for them: centring happens once."""
-        return self, examples
-
     def _start_values(self, params: PyTree, examples: Examples) -> jax.Array:
         """`_values` at a starting point, which is often zero."""
         return self._values(params, examples)
-
-    def _to_local(self, params: PyTree) -> PyTree:
-        """The user's parameters in this objective's coordinates."""
-        return params
-
-    def _to_stored(self, params: PyTree) -> PyTree:
-        """The way back, rounded to what the user's dtypes can hold."""
-        leaves, structure = flatten(params)
-        return structure.unflatten(map(rounded, leaves, self._dtypes))
-
-    def _stored_grad(self, grad: PyTree) -> PyTree:
-        """A gradient in the user's coordinates."""
-        return grad
 
     def _grad_norms_sq(self, params: PyTree, examples: Examples) -> jax.Array:
         """‖∇fᵢ‖² for each example, unweighted."""

@@ -12,21 +12,14 @@ from scsg_jax._data.sparse import SparseData
 from scsg_jax._linear_loss import PairwiseLoss
 from scsg_jax._links import Expansion, row_dots, row_sums
 from scsg_jax._objective.base import Inspection, Objective, SecantWeight, Segments
-from scsg_jax._objective.compensated import add_dot
 from scsg_jax._objective.features import Dense, Sparse, differences
 from scsg_jax._sampling import Examples
-from scsg_jax._tree import PyTree, Scalar, pytree, working_dtype
+from scsg_jax._tree import PyTree, pytree, working_dtype
 
 
 @pytree
 class LinearObjective(Objective):
-    """An example's gradient is its residual ∂ρ/∂z, shape (K,), times its feature vector.
-
-    With a `_centre` μ the features are a − μ and the intercept is b + coef · μ. That is the same
-    model, without the cancellation that a column such as a timestamp would cause.
-    """
-
-    _centre: jax.Array | None = None
+    """An example's gradient is its residual ∂ρ/∂z, shape (K,), times its feature vector."""
 
     def example_grads(self, params: PyTree, examples: Examples) -> PyTree:
         return examples.weigh(self._residuals(params, examples))
@@ -57,34 +50,6 @@ class LinearObjective(Objective):
         features = features.astype(dtype)
         return Dense(features if self._centre is None else features - self._centre)
 
-    def _centred(self, centre: jax.Array | None) -> "LinearObjective":
-        return dataclasses.replace(self, _centre=centre)
-
-    def _find_centre(self, params: PyTree) -> tuple[jax.Array | None, int]:
-        """One row's entry, for each column whose entries are all near it: subtracting is exact."""
-        if not (self._is_dense and self._loss.intercept):
-            return None, 0
-        rows = self._pilot().rows[0].astype(working_dtype(params))
-        near = jnp.abs(rows - rows[0]) < jnp.abs(rows[0]) / 4
-        return jnp.where(near.mean(axis=0) > 0.9, rows[0], 0), len(rows)
-
-    def _has_flat_column(self) -> Scalar:
-        uncentred = self._is_dense and not self._loss.intercept
-        return uncentred and super()._has_flat_column()
-
-    def _offsets(self, scale: PyTree) -> PyTree:
-        offsets = super()._offsets(scale)
-        if self._centre is None:
-            return offsets
-        return offsets | {"coef": self._centre * scale["coef"] / scale["intercept"][..., None]}
-
-    def _applied(self, examples: Examples) -> tuple["LinearObjective", Examples]:
-        if self._centre is None:
-            return self, examples
-        features, targets = examples.rows
-        rows = features.astype(self._centre.dtype) - self._centre, targets
-        return self._centred(None), examples._replace(rows=rows)
-
     def _start_values(self, params: PyTree, examples: Examples) -> jax.Array:
         shape = len(examples.index), self._loss.num_outputs or 1
         z = jax.lax.cond(
@@ -93,27 +58,6 @@ class LinearObjective(Objective):
             lambda: self._predict(params, examples),
         )
         return self._link(z, examples).values
-
-    def _shifted(self, params: PyTree, sign: int) -> PyTree:
-        if self._centre is None:
-            return params
-        intercept = params["intercept"]
-        shifted = add_dot(intercept, params["coef"], sign * self._centre)
-        return params | {"intercept": shifted.astype(intercept.dtype)}
-
-    def _to_local(self, params: PyTree) -> PyTree:
-        return self._shifted(params, 1)
-
-    def _to_stored(self, params: PyTree) -> PyTree:
-        # The intercept comes last, to make up for the rounding of the coefficients.
-        coef = super()._to_stored(params)["coef"]
-        return super()._to_stored(self._shifted(params | {"coef": coef}, -1))
-
-    def _stored_grad(self, grad: PyTree) -> PyTree:
-        if self._centre is None:
-            return grad
-        coef = grad["coef"] + grad["intercept"][..., None] * self._centre
-        return grad | {"coef": coef.astype(grad["coef"].dtype)}
 
     def _predict(self, params: PyTree, examples: Examples) -> jax.Array:
         """z for each example, shape (b, K)."""
@@ -192,8 +136,10 @@ class LinearObjective(Objective):
         link = self._link(self._predict(params, examples), examples)
         objective = self
         if columns is not None:
-            objective, examples = self._applied(examples)
-            examples = examples._replace(rows=(examples.rows[0][:, columns], None))
+            features = self._features(examples, params)
+            assert isinstance(features, Dense)
+            examples = examples._replace(rows=(features.matrix[:, columns], None))
+            objective = dataclasses.replace(self, _centre=None)
 
         def product(direction: PyTree) -> PyTree:
             moves = objective._predict(direction, examples)

@@ -13,6 +13,7 @@ from scsg_jax._methods.auto import damping
 from scsg_jax._methods.auto.memory import AutoMemory
 from scsg_jax._methods.auto.plan import Plan, power_of_two
 from scsg_jax._methods.auto.preconditioners.base import SECANT_SHARE, secant
+from scsg_jax._objective import centring
 from scsg_jax._objective.base import Anchor, Objective, Total
 from scsg_jax._objective.features import matmul
 from scsg_jax._sampling import Batch, Everything, Examples
@@ -129,7 +130,7 @@ def survey(
 
     @jax.jit
     def look(chunk: Examples) -> tuple[PyTree, Examples, PyTree]:
-        plain, chunk = objective._applied(chunk)
+        plain, chunk = centring.applied(objective, chunk)
         seen = plain._inspect(params, chunk, old.probes)
         # An example's smoothness under P is at most B if P accounts for it. More means that the
         # last stage never saw its like, and B is enough to get it into the next sample.

@@ -9,6 +9,7 @@ import optax
 from jax import lax
 
 from scsg_jax._methods.auto.preconditioners.base import Metric, Step
+from scsg_jax._objective import centring
 from scsg_jax._objective.base import Anchor, Objective, Segments
 from scsg_jax._sampling import Batch, Examples
 from scsg_jax._tree import PyTree, add_scale, choose, pick
@@ -78,7 +79,7 @@ def _evaluate(
     sample: Batch,
 ) -> tuple[_Means, _AgainstOrigin]:
     def means(chunk: Examples) -> tuple[_Means, _AgainstOrigin]:
-        plain, chunk = objective._applied(chunk)
+        plain, chunk = centring.applied(objective, chunk)
         seen = plain._segments(start, ends, chunk)
         base = lax.cond(compare, lambda: plain._start_values(origin, chunk), lambda: seen.start)
         over = jnp.vstack([seen.start, seen.ends]) - base
@@ -119,24 +120,25 @@ def search(
         due: False skips the search.
     """
     penalty, exact = objective._penalty, sample.size == objective.size
-    here, fallback, origin = stored[0], *map(objective._to_local, stored[1:])
+    here, _, stored_origin = stored
+    fallback, origin = (centring.to_local(objective, x) for x in stored[1:])
     dtype, whole = anchor.value.dtype, lengths.index(1)
     # Where a penalty or a constraint holds the loss on a slope, rounding has a first-order cost.
-    slack = penalty.value(anchor.params) * (not penalty._has_exact_change())
+    slack = jnp.zeros((), dtype)
     if not penalty._has_exact_change():
-        slack += optax.tree.norm(optax.tree.mul(anchor.grad, anchor.params), ord=1)
-    slack = (4 * jnp.finfo(dtype).eps * slack).astype(dtype)
+        leverage = optax.tree.norm(optax.tree.mul(anchor.grad, anchor.params), ord=1)
+        slack = (4 * jnp.finfo(dtype).eps * (leverage + penalty.value(anchor.params))).astype(dtype)
 
     def candidate(line: Line, length: jax.Array) -> PyTree:
         point = add_scale(line.start, length, line.step.change)
         point = optax.tree.where(length > 1, penalty._enter(point), point)
-        return objective._to_stored(optax.tree.where(length == 1, line.step.point, point))
+        return centring.to_stored(objective, optax.tree.where(length == 1, line.step.point, point))
 
     def one_round(loop: tuple) -> tuple:
         found, line, shrink, retreating, _ = loop
         tried = shrink * jnp.asarray(lengths, dtype)
         options = jax.vmap(candidate, (None, 0))(line, tried)
-        ends = jax.vmap(objective._to_local)(options)
+        ends = jax.vmap(lambda x: centring.to_local(objective, x))(options)
         means, against = _evaluate(objective, line.start, ends, origin, ~origin_is_behind, sample)
 
         # On a sample, the batch gradient is the better estimate of the first-order term.
@@ -160,7 +162,9 @@ def search(
         retreat = ~success & ~settled & ~ahead[0] & ~retreating
         taken = success & ~retreating
         found = Found(
-            params=choose(success, pick(options, best), choose(retreat, stored[2], found.params)),
+            params=choose(
+                success, pick(options, best), choose(retreat, stored_origin, found.params)
+            ),
             length=jnp.where(taken, tried[best], found.length),
             gain=jnp.where(taken, -rise[best], found.gain),
             whole_rise=jnp.where(found.rounds == 0, rise[whole], found.whole_rise),
@@ -202,7 +206,7 @@ def best_rounding(objective: Objective, metric: Metric, start: PyTree, step: Ste
 
     def stretched(units: jax.Array) -> tuple[PyTree, jax.Array]:
         moved = add_scale(step.point, units * eps, step.point)
-        point = objective._to_local(objective._to_stored(moved))
+        point = centring.to_local(objective, centring.to_stored(objective, moved))
         return point, metric.norm_sq(optax.tree.sub(optax.tree.sub(point, start), step.change))
 
     points, costs = jax.vmap(stretched)(jnp.arange(-_ROUNDINGS // 2, _ROUNDINGS // 2))

@@ -12,6 +12,7 @@ from scsg_jax._methods.auto.memory import AutoMemory
 from scsg_jax._methods.auto.plan import Plan, plan_for
 from scsg_jax._methods.auto.preconditioners.base import Metric, Step
 from scsg_jax._methods.interface import Method, Outcome, Stage
+from scsg_jax._objective import centring
 from scsg_jax._objective.base import Anchor, Objective
 from scsg_jax._objective.linear import LinearObjective
 from scsg_jax._random import split
@@ -73,9 +74,9 @@ class Auto(Method):
     def begin(self, objective: Objective, state: State, key: jax.Array) -> Stage:
         old, n, plan = state.memory, objective.size, plan_for(objective, state.params)
         batch_key, measure_key, check_key = split(key, 3)
-        centre, rows_for_centre = objective._find_centre(state.params)
-        centred = objective._centred(centre)
-        params = centred._to_local(state.params)
+        centre, rows_for_centre = centring.find_centre(objective, state.params)
+        centred = centring.centred(objective, centre)
+        params = centring.to_local(centred, state.params)
 
         if plan.direct:
             new = proposal.newton_step(centred, plan, old, params, measure_key)
@@ -101,7 +102,7 @@ class Auto(Method):
         return Stage(
             Carry(new.solution.step, optax.tree.zeros_like(params), jnp.int32(0), 0 * memory.trust),
             memory.inner_steps,
-            anchor._replace(params=state.params, grad=centred._stored_grad(anchor.grad)),
+            anchor._replace(params=state.params, grad=centring.stored_grad(centred, anchor.grad)),
             notes,
             new.examples + rows_for_centre,
             new.gradients,
@@ -121,7 +122,7 @@ class Auto(Method):
         notes: Notes = stage.notes
         if notes.inner_metric is None:
             return carry
-        objective, anchor = objective._centred(notes.centre), notes.anchor
+        objective, anchor = centring.centred(objective, notes.centre), notes.anchor
         coast = optax.tree.scale(notes.memory.momentum, carry.velocity)
         coast = optax.tree.cast_like(coast, carry.velocity)
         ahead = optax.tree.add(anchor.params, optax.tree.add(carry.step.change, coast))
@@ -140,7 +141,8 @@ class Auto(Method):
         assert stage.anchor is not None
         notes: Notes = stage.notes
         old, memory, anchor, n = notes.old, notes.memory, notes.anchor, objective.size
-        objective, plan = objective._centred(notes.centre), plan_for(objective, anchor.params)
+        plan = plan_for(objective, anchor.params)
+        objective = centring.centred(objective, notes.centre)
         step, finite = carry.step, all_finite((anchor.value, anchor.grad))
         cancels = plan.fit is None or (notes.centre is not None and notes.centre.size <= 2**14)
         if cancels and objective._penalty._has_exact_change():
@@ -226,7 +228,7 @@ def _evidence(objective: Objective, plan: Plan, new: proposal.Proposal) -> stopp
         newton=jnp.asarray(new.newton),
         complete=jnp.asarray(new.solution.complete),
         can_lengthen=jnp.asarray(new.can_lengthen),
-        blurred=objective._blurred | (plan.fit is not None and objective._has_flat_column()),
+        blurred=objective._blurred | (plan.fit is not None and centring.has_flat_column(objective)),
         overdamping=jnp.asarray(new.fit.overdamping),
         exposure=jnp.minimum(exposure, 1),
     )

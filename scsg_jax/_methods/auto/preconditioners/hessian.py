@@ -15,6 +15,7 @@ from jax.flatten_util import ravel_pytree
 
 from scsg_jax._methods.auto.preconditioners.base import TINY, Fit, Metric, Sheared, Site, pooled
 from scsg_jax._methods.auto.preconditioners.factor import inverse_root
+from scsg_jax._objective import centring
 from scsg_jax._objective.base import Objective
 from scsg_jax._objective.features import matmul
 from scsg_jax._sampling import Batch, Examples
@@ -117,7 +118,7 @@ def fit_hessian(objective: Objective, site: Site, sample: Batch, refine: Scalar 
     start = _Estimate(guess, none > 0, identity, none, none, none, jnp.int32(0))
     found = lax.while_loop(needs_a_round, measure, start)
     scale = unravel(found.scale)
-    offsets = jnp.where(found.seen, ravel_pytree(objective._offsets(scale))[0], 0)
+    offsets = jnp.where(found.seen, ravel_pytree(centring.offsets(objective, scale))[0], 0)
     metric = Hessian(
         scale,
         found.seen | (grad != 0),

@@ -1,0 +1,111 @@
+"""Coordinates in which a linear model's features are centred, and the way back to the user's.
+
+With a centre μ the features are a − μ and the intercept is b + coef · μ. That is the same model,
+without the cancellation that a column such as a timestamp would cause. Any other objective has no
+centre, and these functions then leave its coordinates alone.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from scsg_jax._objective.base import Objective
+from scsg_jax._objective.compensated import add_dot
+from scsg_jax._objective.linear import LinearObjective
+from scsg_jax._sampling import Examples
+from scsg_jax._tree import PyTree, flatten, is_float, rounded, working_dtype
+
+_PILOT_ROWS = 32
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and follow no period in the data
+
+
+def _pilot(objective: Objective) -> Examples:
+    """A few rows from all over the data, the same each time."""
+    places = np.arange(min(objective.size, _PILOT_ROWS)) * _GOLDEN % 1 * objective.size
+    return objective._data.take(Examples(jnp.asarray(places, jnp.int32)))
+
+
+def find_centre(objective: Objective, params: PyTree) -> tuple[jax.Array | None, int]:
+    """μ, if the features can be centred, and how many rows that took.
+
+    It has one row's entry for each column whose entries are near that one, so subtracting is exact.
+    """
+    if not (
+        isinstance(objective, LinearObjective) and objective._is_dense and objective._loss.intercept
+    ):
+        return None, 0
+    rows = _pilot(objective).rows[0].astype(working_dtype(params))
+    near = jnp.abs(rows - rows[0]) < jnp.abs(rows[0]) / 4
+    return jnp.where(near.mean(axis=0) > 0.9, rows[0], 0), len(rows)
+
+
+def has_flat_column(objective: Objective) -> jax.Array:
+    """Whether a dense feature that is not centred varies by under a hundredth of its size.
+
+    Beside an intercept it makes an eigenvalue near 1e-6 or less, which needs a whole Hessian.
+    """
+    flat = jnp.bool_(False)
+    sparse = isinstance(objective, LinearObjective) and not objective._is_dense
+    if sparse or objective._centre is not None:
+        return flat
+    for rows in jax.tree.leaves(objective._rows(_pilot(objective))):
+        if is_float(rows) and rows.ndim > 1:
+            width = jnp.ptp(rows, axis=0)
+            flat |= ((width > 0) & (width < jnp.abs(rows[0]) / 100)).any()
+    return flat
+
+
+def centred(objective: Objective, centre: jax.Array | None) -> Objective:
+    return dataclasses.replace(objective, _centre=centre)
+
+
+def applied(objective: Objective, examples: Examples) -> tuple[Objective, Examples]:
+    """`examples` with centred features, and the objective for them: centring happens once."""
+    if objective._centre is None:
+        return objective, examples
+    features, targets = examples.rows
+    rows = features.astype(objective._centre.dtype) - objective._centre, targets
+    return centred(objective, None), examples._replace(rows=rows)
+
+
+def _shifted(objective: Objective, params: PyTree, sign: int) -> PyTree:
+    if objective._centre is None:
+        return params
+    shifted = add_dot(params["intercept"], params["coef"], sign * objective._centre)
+    return params | {"intercept": shifted.astype(params["intercept"].dtype)}
+
+
+def to_local(objective: Objective, params: PyTree) -> PyTree:
+    """The user's parameters in the objective's coordinates."""
+    return _shifted(objective, params, 1)
+
+
+def to_stored(objective: Objective, params: PyTree) -> PyTree:
+    """The way back, rounded to what the user's dtypes can hold."""
+
+    def round_all(params: PyTree) -> PyTree:
+        leaves, structure = flatten(params)
+        return structure.unflatten(map(rounded, leaves, objective._dtypes))
+
+    if objective._centre is not None:  # the intercept makes up for the coefficients' rounding
+        params = _shifted(objective, params | {"coef": round_all(params)["coef"]}, -1)
+    return round_all(params)
+
+
+def stored_grad(objective: Objective, grad: PyTree) -> PyTree:
+    """A gradient in the user's coordinates."""
+    if objective._centre is None:
+        return grad
+    coef = grad["coef"] + grad["intercept"][..., None] * objective._centre
+    return grad | {"coef": coef.astype(grad["coef"].dtype)}
+
+
+def offsets(objective: Objective, scale: PyTree) -> PyTree:
+    """What centring took off each parameter's feature, in units where its curvature is 1."""
+    none = optax.tree.zeros_like(scale)
+    if objective._centre is None:
+        return none
+    return none | {"coef": objective._centre * scale["coef"] / scale["intercept"][..., None]}
