@@ -94,10 +94,10 @@ def verdict(
 def _fits_exactly(evidence: Evidence) -> jax.Array:
     """Whether the loss has fallen to its own rounding, so that no relative gap makes sense."""
     size, rounding = evidence.size, evidence.rounding
-    at_floor = (size <= 100 * rounding) & (evidence.decrement <= rounding)
     resolved = (rounding <= 1e-7 * evidence.explained) | (size <= rounding / 8)
-    warm = evidence.progress <= 100 * rounding
-    return (size == 0) | (at_floor & resolved & (warm | (size <= 1e-8 * evidence.progress)))
+    warm = (evidence.progress <= 100 * rounding) & (evidence.decrement <= rounding)
+    fallen = size <= 1e-8 * evidence.progress
+    return (size == 0) | ((size <= 100 * rounding) & resolved & (warm | fallen))
 
 
 def _has_faded(evidence: Evidence) -> jax.Array:
