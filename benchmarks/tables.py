@@ -128,7 +128,7 @@ def fits(job: tuple[str, Model, tuple[str, ...]]) -> list[Fit]:
             f"{title}, {label}",
             sj.Status(int(result.status)).name,
             *(
-                (model.value(points[label]) - least) / max(top - least, 1e-9 * top)
+                (model.value(points[label]) - least) / max(top - least, 1e-6 * top)
                 for top in (model.value(zero), null)
             ),
             float(result.passes),
