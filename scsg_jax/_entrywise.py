@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from scsg_jax._tree import PyTree, shape_of
+from scsg_jax._core.tree import PyTree, shape_of
 
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 _ENTRYWISE = frozenset(

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from scsg_jax import _links
+from scsg_jax._core.tree import PyTree, is_float
 from scsg_jax._data.load import example_of
-from scsg_jax._tree import PyTree, is_float
 
 
 class Labels(NamedTuple):

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from scsg_jax._core.tree import PyTree, Scalar, flatten, norm_sq, pytree, static, working_dtype
 from scsg_jax._entrywise import is_entrywise
-from scsg_jax._tree import PyTree, Scalar, flatten, norm_sq, pytree, static, working_dtype
 
 
 class Mask(NamedTuple):

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from scsg_jax._count import multiply, word
-from scsg_jax._tree import Scalar
+from scsg_jax._core.counter import multiply, word
+from scsg_jax._core.tree import Scalar
 
 # With a mean up to this, a geometric length exceeds int32 with probability e⁻³² or less.
 MAX_GEOMETRIC_MEAN = 2**26

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from scsg_jax import _random
-from scsg_jax._tree import PyTree, Scalar, is_traced, pytree
+from scsg_jax._core.tree import PyTree, Scalar, is_traced, pytree
 
 
 class Examples(NamedTuple):

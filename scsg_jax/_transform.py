@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from scsg_jax import _checks, _random
+from scsg_jax import _random
+from scsg_jax._core import checks
+from scsg_jax._core.tree import PyTree, is_traced, strong, widen
 from scsg_jax._methods.scsg import INNER_LENGTHS
 from scsg_jax._objective.base import variance_reduced
 from scsg_jax._state import FORMAT_VERSION
-from scsg_jax._tree import PyTree, is_traced, strong, widen
 
 _CALL = "tx.update(grad_fn(params), opt_state, params, grad_fn=grad_fn)"
 
@@ -83,14 +84,12 @@ def scsg_transform(
         assert abs(params - 3) < 0.1
         ```
     """
-    key = _checks.key(key)
-    _checks.choice("inner_length", inner_length, INNER_LENGTHS)
+    key = checks.key(key)
+    checks.choice("inner_length", inner_length, INNER_LENGTHS)
     if not is_traced(anchor_steps):  # it is traced under inject_hyperparams
-        anchor_steps = _checks.count("anchor_steps", anchor_steps)
+        anchor_steps = checks.count("anchor_steps", anchor_steps)
     if not isinstance(inner, optax.GradientTransformation):
-        inner = optax.sgd(
-            inner if callable(inner) else _checks.positive("the learning rate", inner)
-        )
+        inner = optax.sgd(inner if callable(inner) else checks.positive("the learning rate", inner))
     optimizer = optax.with_extra_args_support(inner)
 
     def length_of(seed: jax.Array, stage: jax.Array) -> jax.Array:

@@ -26,7 +26,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from scsg_jax import _checks, _links
+from scsg_jax import _links
+from scsg_jax._core import checks
 from scsg_jax._linear_loss import BINARY, Labels, LinearLoss, PairwiseLoss, SoftmaxLoss
 
 __all__ = [
@@ -96,7 +97,7 @@ def softmax(
         intercept: Whether to fit one.
         reference_class: Fix z₀ = 0, as the paper does, so that `coef` has K − 1 rows.
     """
-    classes = _checks.count("num_classes", num_classes, least=2)
+    classes = checks.count("num_classes", num_classes, least=2)
     rho = _reference_softmax if reference_class else _links.softmax_loss
     outputs = classes - 1 if reference_class else classes
     constants = (0.25, 1.0) if outputs == 1 else (0.5, 2.0)  # one output is the logistic loss
@@ -105,7 +106,7 @@ def softmax(
 
 def huber(delta: float = 1.0, *, intercept: bool = True) -> LinearLoss:
     """½r² for a residual r = z − y up to δ, and δ(|r| − δ/2) beyond. Smoothness 1, M₁ = δ²."""
-    delta = float(_checks.positive("delta", delta))
+    delta = float(checks.positive("delta", delta))
     return LinearLoss("Huber", _huber(delta), None, intercept, 1.0, delta**2, _REAL)
 
 
@@ -125,7 +126,7 @@ def bradley_terry(num_items: int) -> LinearLoss:
     Items are numbered from 0. Give repeated outcomes as repeated rows or as `weights`. Its
     smoothness is ¼ and M₁ = 1, for feature vectors of squared length 2.
     """
-    num_items = _checks.count("num_items", num_items, least=2)
+    num_items = checks.count("num_items", num_items, least=2)
     return PairwiseLoss("Bradley-Terry", _logistic, None, False, 0.25, 1.0, num_items=num_items)
 
 
@@ -149,9 +150,9 @@ def linear(
     if not callable(rho):
         raise TypeError(f"rho must be a function rho(z, y), but it is {rho!r}.")
     if num_outputs is not None:
-        num_outputs = _checks.count("num_outputs", num_outputs)
+        num_outputs = checks.count("num_outputs", num_outputs)
     smoothness, m1 = (
-        None if value is None else float(_checks.positive(name, value))
+        None if value is None else float(checks.positive(name, value))
         for name, value in (("smoothness", smoothness), ("m1", m1))
     )
     return LinearLoss("linear", rho, num_outputs, intercept, smoothness, m1)

@@ -4,11 +4,11 @@ A subclass of `Method` runs on the same outer loop as the others, so it gets bud
 `sweep`, `compare`, penalties, both counts of cost, and data on disk or on many devices.
 """
 
+from scsg_jax._core.tree import static
 from scsg_jax._methods.interface import Method, Outcome, Stage, uniform_draws
 from scsg_jax._objective.base import Anchor, Objective
 from scsg_jax._random import sample_geometric
 from scsg_jax._sampling import sample_subset
-from scsg_jax._tree import static
 
 __all__ = [
     "Anchor",

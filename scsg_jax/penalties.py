@@ -28,9 +28,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from scsg_jax import _checks
+from scsg_jax._core import checks
+from scsg_jax._core.tree import PyTree, Scalar
 from scsg_jax._penalty import Constraint, ElasticNet, GroupLasso, Mask, Penalty, Proximal
-from scsg_jax._tree import PyTree, Scalar
 
 __all__ = ["Penalty", "constraint", "custom", "elastic_net", "group_lasso", "l1", "l2"]
 
@@ -40,7 +40,7 @@ def _masks(mask: Any) -> tuple[Mask, ...]:
 
 
 def _strength(value: Scalar, name: str = "strength") -> Scalar:
-    return _checks.positive(name, value, or_zero=True)
+    return checks.positive(name, value, or_zero=True)
 
 
 def l2(strength: Scalar, *, mask: Any = None) -> Penalty:

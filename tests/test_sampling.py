@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from scsg_jax import _count, _random
+from scsg_jax import _random
+from scsg_jax._core import counter
 from scsg_jax._sampling import alias_table, sample_subset
 
 
@@ -85,7 +86,7 @@ def test_alias_draws_follow_the_scores():
 def test_counts_are_exact_in_64_bits():
     count, total = jnp.zeros(2, jnp.uint32), 0
     for amount, times in np.random.default_rng(0).integers(2**30, size=(8, 2)).tolist():
-        count, total = _count.add(count, 4 * amount, times), total + 4 * amount * times
+        count, total = counter.add(count, 4 * amount, times), total + 4 * amount * times
         assert int(count[0]) * 2**32 + int(count[1]) == total
-    assert _count.from_passes(0.07, 100).tolist() == [0, 7]
-    assert _count.from_passes(5, 2 * 10**9).tolist() == list(divmod(10**10, 2**32))
+    assert counter.from_passes(0.07, 100).tolist() == [0, 7]
+    assert counter.from_passes(5, 2 * 10**9).tolist() == list(divmod(10**10, 2**32))

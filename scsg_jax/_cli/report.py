@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 import scsg_jax as sj
 from scsg_jax._cli.experiment import SHARES, Entry
-from scsg_jax._plot import draw
+from scsg_jax._sweep.plot import draw
 
 COLUMNS = ("method", "batch_size", "step_size", "passes", "mean_log10_grad_norm_sq", "stderr")
 

@@ -9,8 +9,8 @@ import numpy as np
 import optax
 from jax import lax
 
+from scsg_jax._core.tree import PyTree, Scalar, pytree, shape_of, static
 from scsg_jax._sampling import Batch, Draws, Examples
-from scsg_jax._tree import PyTree, Scalar, pytree, shape_of, static
 
 Carry = TypeVar("Carry")
 Visit = Callable[[Carry, Examples, jax.Array], Carry]

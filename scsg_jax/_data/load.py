@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
+from scsg_jax._core.tree import PyTree, flatten, is_traced, leaf_name
 from scsg_jax._data import sharded, sparse
 from scsg_jax._data.base import Data, Weighting
 from scsg_jax._data.disk import open_sources
 from scsg_jax._data.sources import is_source
-from scsg_jax._tree import PyTree, flatten, is_traced, leaf_name
 
 MAX_EXAMPLES = 2_100_000_000  # row numbers are int32, with room for padding
 

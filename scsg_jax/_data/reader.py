@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from scsg_jax._core.tree import PyTree, flatten, shape_of
 from scsg_jax._data.sources import read_rows
-from scsg_jax._tree import PyTree, flatten, shape_of
 
 BATCH_BYTES = 2**28  # the most that is kept of a batch; the rest of it is read again when drawn
 

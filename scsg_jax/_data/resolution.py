@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from scsg_jax._core.tree import PyTree, is_traced, leaf_name
 from scsg_jax._data.sparse import is_sparse
-from scsg_jax._tree import PyTree, is_traced, leaf_name
 
 _ROWS = 64  # that are looked at, so that starting a run does not cost O(n)
 _LEAST_STEPS = 48  # of the dtype, that a column's range must span

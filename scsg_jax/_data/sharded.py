@@ -12,9 +12,9 @@ from jax import lax
 from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from scsg_jax._core.tree import PyTree, pytree, static
 from scsg_jax._data.base import Carry, Data, Visit, gather
 from scsg_jax._sampling import Batch, Examples
-from scsg_jax._tree import PyTree, pytree, static
 
 
 @pytree

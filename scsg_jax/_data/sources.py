@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from scsg_jax import _checks
-from scsg_jax._tree import PyTree
+from scsg_jax._core import checks
+from scsg_jax._core.tree import PyTree
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +40,7 @@ class RowSource:
     def __post_init__(self) -> None:
         if not callable(self.read):
             raise TypeError(f"read must be a function of row numbers, but it is {self.read!r}.")
-        object.__setattr__(self, "size", _checks.count("size", self.size))
+        object.__setattr__(self, "size", checks.count("size", self.size))
 
     def __len__(self) -> int:
         return self.size

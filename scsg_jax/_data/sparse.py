@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from scsg_jax._core.tree import pytree, static
 from scsg_jax._data.base import Data, Pace, gather
-from scsg_jax._tree import pytree, static
 
 Carry = TypeVar("Carry")
 

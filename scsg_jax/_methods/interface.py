@@ -5,10 +5,10 @@ from typing import Any, ClassVar, NamedTuple, dataclass_transform
 
 import jax
 
+from scsg_jax._core.tree import PyTree, Scalar, pytree, static
 from scsg_jax._objective.base import Anchor, Objective
 from scsg_jax._sampling import Draws, Everything, Examples, Independent
 from scsg_jax._state import State, Status
-from scsg_jax._tree import PyTree, Scalar, pytree, static
 
 
 class Stage(NamedTuple):

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from scsg_jax import _checks
+from scsg_jax._core import checks
+from scsg_jax._core.tree import PyTree, Scalar, add_scale, blend, static
 from scsg_jax._methods.interface import Method, Stage
 from scsg_jax._objective.base import Objective
 from scsg_jax._sampling import Examples
 from scsg_jax._state import State
-from scsg_jax._tree import PyTree, Scalar, add_scale, blend, static
 
 
 class Carry(NamedTuple):
@@ -30,7 +30,7 @@ class Katyusha(Method):
         return {name: jax.tree.map(jnp.copy, params) for name in "yz"}
 
     def begin(self, objective: Objective, state: State, key: jax.Array) -> Stage:
-        length = self.inner_steps or min(2 * objective.size, _checks.INT32_MAX)  # m
+        length = self.inner_steps or min(2 * objective.size, checks.INT32_MAX)  # m
         sigma = self.strong_convexity
         tau = jnp.minimum(jnp.sqrt(length * sigma * self.step_size), 0.5)  # τ_1; τ_2 is ½
         tau = jnp.where(sigma > 0, tau, 2 / (state.num_stages.astype(tau.dtype) + 4))
@@ -72,7 +72,7 @@ def katyusha(
         arXiv:1603.05953.
     """
     return Katyusha(
-        _checks.positive("step_size", step_size),
-        _checks.positive("strong_convexity", strong_convexity, or_zero=True),
-        None if inner_steps is None else _checks.count("inner_steps", inner_steps),
+        checks.positive("step_size", step_size),
+        checks.positive("strong_convexity", strong_convexity, or_zero=True),
+        None if inner_steps is None else checks.count("inner_steps", inner_steps),
     )

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from scsg_jax import _checks
+from scsg_jax._core import checks
+from scsg_jax._core.tree import PyTree, Scalar, add_scale, when
 from scsg_jax._methods.interface import Method, Stage
 from scsg_jax._objective.base import Objective, variance_reduced
 from scsg_jax._sampling import Examples
 from scsg_jax._state import State
-from scsg_jax._tree import PyTree, Scalar, add_scale, when
 
 _COPIES = 4  # the state and the stage under way, before and after a call
 
@@ -98,4 +98,4 @@ def saga(step_size: Scalar) -> Method:
     References:
         Defazio, Bach and Lacoste-Julien, SAGA, arXiv:1407.0202.
     """
-    return SAGA(_checks.positive("step_size", step_size))
+    return SAGA(checks.positive("step_size", step_size))

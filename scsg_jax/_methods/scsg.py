@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from scsg_jax import _checks
+from scsg_jax._core import checks
+from scsg_jax._core.tree import PyTree, Scalar, static
 from scsg_jax._methods.interface import Method, Stage
 from scsg_jax._objective.base import Objective
 from scsg_jax._random import MAX_GEOMETRIC_MEAN, sample_geometric, split
@@ -22,7 +23,6 @@ from scsg_jax._sampling import (
     sample_subset,
 )
 from scsg_jax._state import State
-from scsg_jax._tree import PyTree, Scalar, static
 
 INNER_LENGTHS = ("geometric", "fixed")
 
@@ -134,16 +134,16 @@ def scsg(
     References:
         Lei and Jordan, Less than a Single Pass, arXiv:1609.03261.
     """
-    if _checks.positive("growth", growth) < 1:
+    if checks.positive("growth", growth) < 1:
         raise ValueError(f"growth must be at least 1, but it is {growth}.")
     if inner_scores is not None and inner_source == "batch":
         raise ValueError("inner_scores draws from all the data; it needs inner_source='data'.")
     return SCSG(
-        _checks.positive("step_size", step_size),
-        _checks.count("batch_size", batch_size),
-        _checks.count("minibatch_size", minibatch_size),
-        _checks.choice("inner_length", inner_length, INNER_LENGTHS),
-        _checks.choice("inner_source", inner_source, ("data", "batch")),
+        checks.positive("step_size", step_size),
+        checks.count("batch_size", batch_size),
+        checks.count("minibatch_size", minibatch_size),
+        checks.choice("inner_length", inner_length, INNER_LENGTHS),
+        checks.choice("inner_source", inner_source, ("data", "batch")),
         float(growth),
         inner_table=None if inner_scores is None else alias_table("inner_scores", inner_scores),
         batch_table=None if batch_scores is None else alias_table("batch_scores", batch_scores),
@@ -163,9 +163,9 @@ def svrg(step_size: Scalar, inner_steps: int | None = None, *, minibatch_size: i
         Reduction, 2013.
     """
     return SCSG(
-        _checks.positive("step_size", step_size),
-        _checks.INT32_MAX,
-        _checks.count("minibatch_size", minibatch_size),
+        checks.positive("step_size", step_size),
+        checks.INT32_MAX,
+        checks.count("minibatch_size", minibatch_size),
         "fixed",
-        inner_steps=None if inner_steps is None else _checks.count("inner_steps", inner_steps),
+        inner_steps=None if inner_steps is None else checks.count("inner_steps", inner_steps),
     )

@@ -3,12 +3,12 @@
 import jax
 import optax
 
-from scsg_jax import _checks
+from scsg_jax._core import checks
+from scsg_jax._core.tree import Scalar, static
 from scsg_jax._methods.interface import Method, Stage
 from scsg_jax._objective.base import Objective
 from scsg_jax._sampling import sample_subset
 from scsg_jax._state import State
-from scsg_jax._tree import Scalar, static
 
 
 class SGD(Method):
@@ -33,7 +33,7 @@ def sgd(step_size: Scalar | optax.Schedule, batch_size: int) -> Method:
             schedule.
         batch_size: The size of I, which is drawn without replacement. It is capped at n.
     """
-    batch_size = _checks.count("batch_size", batch_size)
+    batch_size = checks.count("batch_size", batch_size)
     if callable(step_size):
         return SGD(1.0, batch_size, step_size)
-    return SGD(_checks.positive("step_size", step_size), batch_size)
+    return SGD(checks.positive("step_size", step_size), batch_size)

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from scsg_jax import _checks
+from scsg_jax._core import checks
+from scsg_jax._core.tree import PyTree, Scalar, add_scale, static
 from scsg_jax._methods.interface import Method, Stage
 from scsg_jax._objective.base import Objective
 from scsg_jax._sampling import Examples
 from scsg_jax._state import State
-from scsg_jax._tree import PyTree, Scalar, add_scale, static
 
 
 class Carry(NamedTuple):
@@ -64,5 +64,5 @@ def svrg_plus_plus(step_size: Scalar, inner_steps: int | None = None) -> Method:
         arXiv:1506.01972.
     """
     if inner_steps is not None:
-        inner_steps = _checks.count("inner_steps", inner_steps)
-    return SVRGPlusPlus(_checks.positive("step_size", step_size), inner_steps)
+        inner_steps = checks.count("inner_steps", inner_steps)
+    return SVRGPlusPlus(checks.positive("step_size", step_size), inner_steps)

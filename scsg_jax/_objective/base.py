@@ -8,11 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from scsg_jax._data.base import Data, Visit
-from scsg_jax._data.sparse import SparseData, map_spans
-from scsg_jax._penalty import Penalty
-from scsg_jax._sampling import Batch, Everything, Examples
-from scsg_jax._tree import (
+from scsg_jax._core.tree import (
     PyTree,
     Scalar,
     add_scale,
@@ -22,6 +18,10 @@ from scsg_jax._tree import (
     working_dtype,
     zeros,
 )
+from scsg_jax._data.base import Data, Visit
+from scsg_jax._data.sparse import SparseData, map_spans
+from scsg_jax._penalty import Penalty
+from scsg_jax._sampling import Batch, Everything, Examples
 
 _GRADIENT_BYTES = 2**23  # the most that per-example gradients take at once
 

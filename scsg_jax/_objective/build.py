@@ -7,15 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from scsg_jax import _checks
-from scsg_jax._data.base import Data, Weighting
-from scsg_jax._data.load import load, with_weights
-from scsg_jax._data.resolution import blurred_column
-from scsg_jax._linear_loss import LinearLoss
-from scsg_jax._objective.base import Objective
-from scsg_jax._objective.linear import LinearObjective
-from scsg_jax._penalty import Mask, Penalty
-from scsg_jax._tree import (
+from scsg_jax._core import checks
+from scsg_jax._core.tree import (
     Loss,
     PyTree,
     flatten,
@@ -25,6 +18,13 @@ from scsg_jax._tree import (
     widen,
     working_dtype,
 )
+from scsg_jax._data.base import Data, Weighting
+from scsg_jax._data.load import load, with_weights
+from scsg_jax._data.resolution import blurred_column
+from scsg_jax._linear_loss import LinearLoss
+from scsg_jax._objective.base import Objective
+from scsg_jax._objective.linear import LinearObjective
+from scsg_jax._penalty import Mask, Penalty
 
 _LABELS_CHECKED = 2**14  # looked at before a run, so that starting one does not cost O(n)
 
@@ -121,7 +121,7 @@ def _checked_penalty(penalty: Any, params: PyTree, dtype: Any) -> Penalty:
             f"penalty must come from sj.penalties, such as sj.penalties.l2(1e-4), not {penalty!r}."
         )
     for strength in penalty._strengths():
-        _checks.scalar("a penalty's strength", strength)
+        checks.scalar("a penalty's strength", strength)
     penalty._flags(params)
     return as_arrays(penalty, dtype)
 

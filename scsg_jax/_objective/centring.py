@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from scsg_jax._core.tree import PyTree, flatten, is_float, rounded, working_dtype
 from scsg_jax._objective.base import Objective
 from scsg_jax._objective.compensated import add_dot
 from scsg_jax._objective.linear import LinearObjective
 from scsg_jax._sampling import Examples
-from scsg_jax._tree import PyTree, flatten, is_float, rounded, working_dtype
 
 _PILOT_ROWS = 32
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and follow no period in the data

@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from scsg_jax import _checks
+from scsg_jax._core import checks
+from scsg_jax._core.tree import Loss, PyTree, Scalar, is_traced
 from scsg_jax._data.base import Weighting
 from scsg_jax._methods.interface import Method
 from scsg_jax._penalty import Penalty
@@ -18,7 +19,6 @@ from scsg_jax._solve.problem import Problem, check_memory, check_state, pose
 from scsg_jax._solve.result import Result
 from scsg_jax._solve.trouble import warn_of_trouble
 from scsg_jax._state import State
-from scsg_jax._tree import Loss, PyTree, Scalar, is_traced
 
 
 def minimize(
@@ -86,7 +86,7 @@ def minimize(
         assert result.status == sj.Status.CONVERGED
         ```
     """
-    params, key = _checks.params(params), _checks.key(key)
+    params, key = checks.params(params), checks.key(key)
     options = Options(max_passes, num_stages, tol, record_at)
     problem = pose(
         loss,
@@ -152,7 +152,7 @@ def init(
     penalty: Penalty | None = None,
 ) -> State:
     """The `State` before the first stage. The arguments are those of `minimize`."""
-    params, key = _checks.params(params), _checks.key(key)
+    params, key = checks.params(params), checks.key(key)
     problem = pose(
         loss, params, data, method, Options(), weights=weights, penalty=penalty, others=key
     )

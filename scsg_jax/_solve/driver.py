@@ -10,10 +10,10 @@ import numpy as np
 from jax.experimental import multihost_utils
 from tqdm import tqdm
 
-from scsg_jax import _count
+from scsg_jax._core import counter
+from scsg_jax._core.tree import is_traced
 from scsg_jax._objective.base import Objective
 from scsg_jax._solve.limits import Options
-from scsg_jax._tree import is_traced
 
 T = TypeVar("T")
 
@@ -60,7 +60,7 @@ def progress_bar(show: bool, options: Options, size: int) -> Iterator[Callable[[
     with tqdm(total=float(total or 0), unit=unit, bar_format=layout if total else None) as bar:
 
         def update(examples: Any, stages: Any) -> None:
-            done = _count.to_passes(np.asarray(examples), size, float) if by_passes else stages
+            done = counter.to_passes(np.asarray(examples), size, float) if by_passes else stages
             bar.update(float(np.minimum(done, total or np.inf).mean()) - bar.n)
 
         yield update

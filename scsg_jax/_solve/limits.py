@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from scsg_jax import _checks, _count
+from scsg_jax._core import checks, counter
+from scsg_jax._core.tree import Scalar, is_traced
 from scsg_jax._methods.interface import Method
-from scsg_jax._tree import Scalar, is_traced
 
 
 class Limits(NamedTuple):
@@ -31,14 +31,14 @@ class Options(NamedTuple):
         return self
 
     def limits(self, size: int, dtype: Any) -> Limits:
-        examples = _count.UNLIMITED
+        examples = counter.UNLIMITED
         if self.max_passes is not None:
-            examples = _count.from_passes(_number("max_passes", self.max_passes, True), size)
-        stages: Any = _checks.INT32_MAX if self.num_stages is None else self.num_stages
+            examples = counter.from_passes(_number("max_passes", self.max_passes, True), size)
+        stages: Any = checks.INT32_MAX if self.num_stages is None else self.num_stages
         if is_traced(stages):
-            stages = jnp.asarray(_checks.scalar("num_stages", stages), jnp.int32)
+            stages = jnp.asarray(checks.scalar("num_stages", stages), jnp.int32)
         else:
-            stages = np.int32(min(_checks.count("num_stages", stages, least=0), _checks.INT32_MAX))
+            stages = np.int32(min(checks.count("num_stages", stages, least=0), checks.INT32_MAX))
         tol = None
         if self.tol is not None:
             tol = (jnp if is_traced(self.tol) else np).asarray(_number("tol", self.tol), dtype)
@@ -52,8 +52,8 @@ class Options(NamedTuple):
             raise ValueError(
                 f"record_at must list points in passes, such as [0, 0.5, 1], not {self.record_at}."
             )
-        return _count.from_passes(_checks.positive("record_at", points.ravel(), or_zero=True), size)
+        return counter.from_passes(checks.positive("record_at", points.ravel(), or_zero=True), size)
 
 
 def _number(name: str, value: Scalar, or_inf: bool = False) -> Scalar:
-    return _checks.scalar(name, _checks.positive(name, value, or_zero=True, or_inf=or_inf))
+    return checks.scalar(name, checks.positive(name, value, or_zero=True, or_inf=or_inf))

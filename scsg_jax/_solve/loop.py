@@ -13,14 +13,9 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 
-from scsg_jax import _count, _random
-from scsg_jax._methods.interface import Method, Stage
-from scsg_jax._objective.base import Objective
-from scsg_jax._sampling import Draws
-from scsg_jax._solve.limits import Limits
-from scsg_jax._solve.result import History, Result
-from scsg_jax._state import FORMAT_VERSION, State, Status
-from scsg_jax._tree import (
+from scsg_jax import _random
+from scsg_jax._core import counter
+from scsg_jax._core.tree import (
     PyTree,
     all_finite,
     blend,
@@ -32,6 +27,12 @@ from scsg_jax._tree import (
     working_dtype,
     zeros,
 )
+from scsg_jax._methods.interface import Method, Stage
+from scsg_jax._objective.base import Objective
+from scsg_jax._sampling import Draws
+from scsg_jax._solve.limits import Limits
+from scsg_jax._solve.result import History, Result
+from scsg_jax._state import FORMAT_VERSION, State, Status
 
 Metrics = Callable[[PyTree], PyTree] | None
 
@@ -108,7 +109,7 @@ def advance(
     """
 
     def unfinished(run: Run) -> jax.Array:
-        spent = _count.reached(run.state.examples, limits.examples)
+        spent = counter.reached(run.state.examples, limits.examples)
         spent |= run.state.num_stages >= limits.stages
         return (run.block != _BETWEEN_STAGES) | ((run.state.status == _GO_ON) & ~spent)
 
@@ -116,7 +117,7 @@ def advance(
         """The points that the last stage end is the first to reach."""
         if run.history is None:
             return jnp.zeros(1, bool)
-        reached = _count.reached(run.state.examples, limits.points)
+        reached = counter.reached(run.state.examples, limits.points)
         return reached & jnp.isnan(run.history.passes) & (run.state.status != Status.DIVERGED)
 
     def may_work(loop: tuple[Run, jax.Array]) -> jax.Array:
@@ -203,11 +204,11 @@ def _begin(objective: Objective, method: Method, state: State, tol: Any) -> Stag
         norm = jnp.sqrt(objective._stationarity_sq(anchor.params, anchor.grad)) + anchor.error
         verdict = jnp.where(norm <= tol, Status.CONVERGED.value, _GO_ON)
         status = jnp.where(status == Status.DIVERGED, status, verdict)
-    batch_size = _count.word(0 if anchor is None else anchor.size)
+    batch_size = counter.word(0 if anchor is None else anchor.size)
     stage = stage._replace(
         length=jnp.where(status == _GO_ON, stage.length, 0).astype(jnp.int32),
-        extra_examples=batch_size + _count.word(stage.extra_examples),
-        extra_gradients=batch_size + _count.word(stage.extra_gradients),
+        extra_examples=batch_size + counter.word(stage.extra_examples),
+        extra_gradients=batch_size + counter.word(stage.extra_gradients),
         status=status,
     )
     return strong(stage)
@@ -237,11 +238,13 @@ def _end(objective: Objective, method: Method, state: State, stage: Stage, draws
     sound = all_finite(params) & (status != Status.DIVERGED)
     failed = state._replace(status=jnp.int32(Status.DIVERGED))
     per_step = draws.minibatch_size
-    examples = _count.add(state.examples, stage.length, per_step)
-    gradients = _count.add(state.gradients, stage.length, per_step * method.gradients_per_example)
+    examples = counter.add(state.examples, stage.length, per_step)
+    gradients = counter.add(state.gradients, stage.length, per_step * method.gradients_per_example)
     return choose(sound, after._replace(average=average), failed)._replace(
-        examples=_count.add(_count.add(examples, stage.extra_examples), outcome.extra_examples),
-        gradients=_count.add(_count.add(gradients, stage.extra_gradients), outcome.extra_gradients),
+        examples=counter.add(counter.add(examples, stage.extra_examples), outcome.extra_examples),
+        gradients=counter.add(
+            counter.add(gradients, stage.extra_gradients), outcome.extra_gradients
+        ),
     )
 
 
@@ -275,4 +278,4 @@ def close_run(state: State, history: History | None, size: int) -> Result:
 
 
 def _passes(state: State, count: jax.Array, size: int) -> jax.Array:
-    return _count.to_passes(count, size, working_dtype(state.params))
+    return counter.to_passes(count, size, working_dtype(state.params))

@@ -14,10 +14,10 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
+from scsg_jax._core.tree import PyTree, flatten, is_traced, under_jit
 from scsg_jax._data.sharded import automatic
 from scsg_jax._solve.result import Result
 from scsg_jax._state import State
-from scsg_jax._tree import PyTree, flatten, is_traced, under_jit
 
 T = TypeVar("T")
 

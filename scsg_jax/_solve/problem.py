@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import jax
 
-from scsg_jax import _checks
+from scsg_jax._core import checks
+from scsg_jax._core.tree import Loss, PyTree, is_traced, under_jit, working_dtype
 from scsg_jax._data.base import Weighting
 from scsg_jax._methods.auto import auto
 from scsg_jax._methods.interface import Method
@@ -14,7 +15,6 @@ from scsg_jax._penalty import Penalty
 from scsg_jax._solve import loop
 from scsg_jax._solve.limits import Limits, Options
 from scsg_jax._state import FORMAT_VERSION, State
-from scsg_jax._tree import Loss, PyTree, is_traced, under_jit, working_dtype
 
 
 class Problem(NamedTuple):
@@ -51,7 +51,7 @@ def pose(
         raise TypeError(f"metrics must be a function of the parameters, but it is {metrics!r}.")
     if metrics is not None and options.record_at is None:
         raise ValueError("metrics needs record_at, the points in passes at which to evaluate it.")
-    _checks.scalar("step_size", getattr(method, "step_size", 1))
+    checks.scalar("step_size", getattr(method, "step_size", 1))
     default_budget = options.max_passes is None and options.num_stages is None
     options = options.with_defaults(method)
     traced = is_traced((params, data, method, options, weights, penalty, others)) or under_jit()

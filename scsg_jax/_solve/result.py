@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from scsg_jax._core.tree import PyTree, pytree
 from scsg_jax._state import State, Status
-from scsg_jax._tree import PyTree, pytree
 
 
 class History(NamedTuple):

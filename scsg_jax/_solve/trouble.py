@@ -4,11 +4,11 @@ import warnings
 
 import jax.numpy as jnp
 
+from scsg_jax._core.tree import is_traced
 from scsg_jax._data.resolution import least_resolved_column
 from scsg_jax._objective.build import check_labels
 from scsg_jax._solve.problem import Problem
 from scsg_jax._state import State, Status
-from scsg_jax._tree import is_traced
 
 _SUSPECT = 0.05  # a column whose range is less than this share of its size is worth centring
 

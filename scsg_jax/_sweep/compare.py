@@ -9,12 +9,12 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from scsg_jax import _checks
+from scsg_jax._core import checks
+from scsg_jax._core.tree import Loss, PyTree
 from scsg_jax._methods.interface import Method
 from scsg_jax._penalty import Penalty
 from scsg_jax._state import Status
 from scsg_jax._sweep.sweep import Sweep, sweep
-from scsg_jax._tree import Loss, PyTree
 
 _WINDOW = 5  # powers of two that tuning tries at once
 _MOST_WINDOWS = 5
@@ -72,7 +72,7 @@ class Comparison:
 
     def plot(self, ax: Any = None) -> Any:
         """Draws the curves, with bands of one standard error, and returns the matplotlib axes."""
-        from scsg_jax._plot import draw
+        from scsg_jax._sweep.plot import draw
 
         return draw(self.curves, self.label, ax)
 
@@ -131,10 +131,10 @@ def compare(
             "methods must be a dict of names and methods, such as {'SVRG': sj.svrg(0.1)}."
         )
     if not callable(metric):
-        _checks.choice("metric", metric, ("grad_norm_sq", "loss"))
+        checks.choice("metric", metric, ("grad_norm_sq", "loss"))
     grids = _grids(methods, step_sizes)
-    max_passes = _checks.positive("max_passes", max_passes)
-    points = np.linspace(0, max_passes, _checks.count("num_points", num_points) + 1)
+    max_passes = checks.positive("max_passes", max_passes)
+    points = np.linspace(0, max_passes, checks.count("num_points", num_points) + 1)
 
     def curves_of(method: Method, grid: Any) -> list[Curve]:
         runs = sweep(
@@ -177,9 +177,9 @@ def _grids(methods: Mapping[str, Method], step_sizes: Any) -> dict[str, Any]:
                 f"methods[{name!r}] must be a method such as sj.svrg(0.1), not {method!r}."
             )
     for name, grid in step_sizes.items():
-        method = methods[_checks.choice("a name in step_sizes", name, list(methods))]
+        method = methods[checks.choice("a name in step_sizes", name, list(methods))]
         if isinstance(grid, str):
-            _checks.choice("step_sizes", grid, ("tune",))
+            checks.choice("step_sizes", grid, ("tune",))
         if grid is not None:
             method.with_step_size(1.0)  # raises if it has none
     return {name: step_sizes.get(name) for name in methods}

@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
+from scsg_jax._core.tree import PyTree
 from scsg_jax._data.base import on_cpu
 from scsg_jax._data.disk import DiskData
 from scsg_jax._data.sharded import automatic
@@ -22,7 +23,6 @@ from scsg_jax._solve import driver, loop
 from scsg_jax._solve.limits import Limits, Options
 from scsg_jax._solve.problem import Problem
 from scsg_jax._state import State
-from scsg_jax._tree import PyTree
 
 
 class Shared(NamedTuple):

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import NamedSharding, PartitionSpec
 
-from scsg_jax import _checks
+from scsg_jax._core import checks
+from scsg_jax._core.tree import Loss, PyTree, Scalar, pytree, when, widen, working_dtype
 from scsg_jax._methods.interface import Method
 from scsg_jax._objective.base import Objective
 from scsg_jax._penalty import Penalty
@@ -28,7 +29,6 @@ from scsg_jax._sweep.lanes import (
     open_lanes,
     plan_layout,
 )
-from scsg_jax._tree import Loss, PyTree, Scalar, pytree, when, widen, working_dtype
 
 
 @pytree
@@ -106,8 +106,8 @@ def sweep(
         assert runs.best_step_size == 1e-2 and runs.mean.metrics["loss"].shape == (3, 2)
         ```
     """
-    params, key = _checks.params(params), _checks.key(key)
-    shape: tuple[int, ...] = (_checks.count("num_seeds", num_seeds),)
+    params, key = checks.params(params), checks.key(key)
+    shape: tuple[int, ...] = (checks.count("num_seeds", num_seeds),)
     problem = pose(
         loss,
         params,
@@ -121,7 +121,7 @@ def sweep(
     )
     driver.check_observers(problem.traced, progress, callback)
     if step_sizes is not None:
-        step_sizes = jnp.asarray(_checks.positive("step_sizes", step_sizes), working_dtype(params))
+        step_sizes = jnp.asarray(checks.positive("step_sizes", step_sizes), working_dtype(params))
         if step_sizes.ndim != 1 or not step_sizes.size:
             raise ValueError(f"step_sizes must be a list of numbers, not shape {step_sizes.shape}.")
         problem.method.with_step_size(1.0)  # raises if it has none

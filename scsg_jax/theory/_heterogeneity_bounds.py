@@ -4,11 +4,11 @@ from typing import Any
 
 import jax
 
-from scsg_jax import _checks
+from scsg_jax._core import checks
+from scsg_jax._core.tree import Loss, PyTree
 from scsg_jax._linear_loss import LinearLoss
 from scsg_jax._objective.linear import LinearObjective
 from scsg_jax._sampling import Examples
-from scsg_jax._tree import Loss, PyTree
 from scsg_jax.theory import _smoothness
 from scsg_jax.theory._gradients import grad_norms_sq, value_and_grad
 from scsg_jax.theory._scan import Point
@@ -38,7 +38,7 @@ def reference_point_bound(
                 "(sj.theory.smoothness gives an estimate)."
             )
         smoothness = _smoothness.smoothness(loss, params, data)
-    constant = _checks.positive("smoothness", float(smoothness))
+    constant = checks.positive("smoothness", float(smoothness))
     point = Point.of(loss, params, data)
     value = float(point.call(value_and_grad)[0])
     if lower_bound > value + 1e-6 * abs(value):

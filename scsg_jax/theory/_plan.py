@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from scsg_jax import _checks
+from scsg_jax._core import checks
+from scsg_jax._core.tree import PyTree
 from scsg_jax._methods.interface import Method
 from scsg_jax._methods.scsg import scsg
 from scsg_jax._solve.result import Result
-from scsg_jax._tree import PyTree
 from scsg_jax.theory import _theorems
 from scsg_jax.theory._theorems import HypothesisError, number
 
@@ -118,13 +118,13 @@ def plan(
         assert plan.passes < 1 and (plan.solution(result) - 1) ** 2 / 2 < 1e-2
         ```
     """
-    epsilon, n = number("accuracy", accuracy), _checks.count("size", size)
+    epsilon, n = number("accuracy", accuracy), checks.count("size", size)
     lipschitz = number("smoothness", smoothness)
     mu = number("strong_convexity", strong_convexity, or_zero=True)
     noise = number("heterogeneity", heterogeneity, or_zero=True)
-    _checks.choice("target", target, ("gap", "distance_sq"))
+    checks.choice("target", target, ("gap", "distance_sq"))
     if corollary is not None:
-        _checks.choice("corollary", corollary, _COROLLARIES)
+        checks.choice("corollary", corollary, _COROLLARIES)
     if mu > lipschitz * (1 + 1e-6):
         raise ValueError(
             f"strong_convexity is {mu:g}, but it cannot exceed smoothness, {lipschitz:g}."

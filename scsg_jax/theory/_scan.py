@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from scsg_jax import _checks
+from scsg_jax._core import checks
+from scsg_jax._core.tree import Loss, PyTree, is_traced, under_jit, widen, working_dtype
 from scsg_jax._objective.base import Objective, Total
 from scsg_jax._objective.build import build
 from scsg_jax._sampling import Examples, sample_subset
 from scsg_jax._solve.placement import Placement
-from scsg_jax._tree import Loss, PyTree, is_traced, under_jit, widen, working_dtype
 
 Quantity = Callable[[Any, PyTree, Examples], jax.Array]
 
@@ -30,7 +30,7 @@ class Point(NamedTuple):
 
     @staticmethod
     def of(loss: Loss, params: PyTree, data: PyTree) -> "Point":
-        params = _checks.params(params)
+        params = checks.params(params)
         traced = is_traced((params, data)) or under_jit()
         return Point(build(loss, params, data, traced=traced), widen(params))
 

@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from scsg_jax import _checks
+from scsg_jax._core import checks
 
 
 class Guarantee(NamedTuple):
@@ -18,7 +18,7 @@ class HypothesisError(ValueError):
 
 
 def number(name: str, value: Any, *, or_zero: bool = False) -> float:
-    return _checks.positive(name, float(value), or_zero=or_zero)
+    return checks.positive(name, float(value), or_zero=or_zero)
 
 
 def _require(holds: bool, theorem: str, hypothesis: str, found: float) -> None:
@@ -34,8 +34,8 @@ def _common(
     eta = number("step_size", step_size)
     return (
         eta,
-        _checks.count("size", size),
-        _checks.count("num_stages", num_stages),
+        checks.count("size", size),
+        checks.count("num_stages", num_stages),
         eta * number("smoothness", smoothness),
         number("initial_gap", initial_gap, or_zero=True),
     )
@@ -49,7 +49,7 @@ def _strong_convexity(value: float, smoothness: Any, theorem: str) -> float:
 
 def _batch(batch_size: int, n: int, heterogeneity: float, theorem: str) -> tuple[int, float]:
     """B, and H · I(B < n). Both theorems rest on one for a single stage, which needs B ≥ 8."""
-    batch = min(_checks.count("batch_size", batch_size), n)
+    batch = min(checks.count("batch_size", batch_size), n)
     _require(batch >= 8, theorem, "B ≥ 8", batch)
     return batch, number("heterogeneity", heterogeneity, or_zero=True) * (batch < n)
 

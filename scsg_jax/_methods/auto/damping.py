@@ -12,12 +12,12 @@ import optax
 from jax import lax
 
 from scsg_jax import _random
+from scsg_jax._core.tree import PyTree
 from scsg_jax._methods.auto.memory import AutoMemory
 from scsg_jax._methods.auto.preconditioners.base import TINY
 from scsg_jax._objective.base import Objective
 from scsg_jax._objective.linear import LinearObjective
 from scsg_jax._sampling import Examples
-from scsg_jax._tree import PyTree
 
 ADDED_EXAMPLES = 300  # for μ = 1. On MNIST, 20 lets stages overshoot and 2,000 slows them.
 _GROUP = 8  # examples that share a gradient, which is that much cheaper than one for each

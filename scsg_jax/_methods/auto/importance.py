@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from scsg_jax import _random
-from scsg_jax._count import multiply, word
+from scsg_jax._core.counter import multiply, word
+from scsg_jax._core.tree import PyTree, Scalar, zeros
 from scsg_jax._data.base import gather
 from scsg_jax._methods.auto import damping
 from scsg_jax._methods.auto.memory import AutoMemory
@@ -17,7 +18,6 @@ from scsg_jax._objective import centring
 from scsg_jax._objective.base import Anchor, Objective, Total
 from scsg_jax._objective.features import matmul
 from scsg_jax._sampling import Batch, Everything, Examples
-from scsg_jax._tree import PyTree, Scalar, zeros
 
 _MOST_SLOTS = 2**17
 _MOST_KEPT = 2**22  # numbers

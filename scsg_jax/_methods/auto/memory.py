@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from scsg_jax._tree import PyTree
+from scsg_jax._core.tree import PyTree
 
 LEAST_DAMPING, MOST_DAMPING = 1e-12, 16.0
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from scsg_jax._core.tree import PyTree, add_scale, all_finite, choose, strong, working_dtype
 from scsg_jax._methods.auto import line_search, proposal, stopping, tuning
 from scsg_jax._methods.auto.importance import Pool, PoolDraws
 from scsg_jax._methods.auto.memory import AutoMemory
@@ -18,7 +19,6 @@ from scsg_jax._objective.linear import LinearObjective
 from scsg_jax._random import split
 from scsg_jax._sampling import Draws, Everything, Examples, sample_subset
 from scsg_jax._state import State, Status
-from scsg_jax._tree import PyTree, add_scale, all_finite, choose, strong, working_dtype
 
 
 class Notes(NamedTuple):

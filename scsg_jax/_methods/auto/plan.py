@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import optax
 
+from scsg_jax._core.tree import PyTree
 from scsg_jax._data.base import on_cpu
 from scsg_jax._data.sparse import SparseData
 from scsg_jax._methods.auto.preconditioners.base import Fit
@@ -14,7 +15,6 @@ from scsg_jax._methods.auto.preconditioners.linear import fit_subspace, fit_vari
 from scsg_jax._objective.base import Objective
 from scsg_jax._objective.linear import LinearObjective
 from scsg_jax._penalty import ElasticNet
-from scsg_jax._tree import PyTree
 
 FEW_ROWS = 2**15  # up to which a pass costs about as much as a stage's fixed work
 _SMALL_MODEL = 512  # the most parameters for which an eigendecomposition takes under 0.1 s

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 
+from scsg_jax._core.tree import PyTree, Scalar, choose, pick, strong
 from scsg_jax._methods.auto import damping, importance, tuning
 from scsg_jax._methods.auto.importance import Moments, Pool
 from scsg_jax._methods.auto.memory import AutoMemory
@@ -19,7 +20,6 @@ from scsg_jax._methods.auto.preconditioners.hessian import Hessian, decouple, fi
 from scsg_jax._objective.base import Anchor, Objective
 from scsg_jax._random import split
 from scsg_jax._sampling import Batch, Everything, Examples
-from scsg_jax._tree import PyTree, Scalar, choose, pick, strong
 
 _FIRST_ITERATIONS = 32
 _MOST_BYTES = 2**34  # of data, that the products of one stage may read: a few seconds

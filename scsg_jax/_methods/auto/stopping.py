@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from scsg_jax._core.tree import Scalar
 from scsg_jax._methods.auto.line_search import Found
 from scsg_jax._methods.auto.memory import AutoMemory
 from scsg_jax._objective.base import Objective
 from scsg_jax._state import Status
-from scsg_jax._tree import Scalar
 
 # `CONVERGED` promises a relative gap of 1e-4. A run aims far below that, since the gap is only
 # estimated. One that rounding stops short of the aim may still keep the promise.

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from scsg_jax._core.tree import Scalar
 from scsg_jax._methods.auto.line_search import Found
 from scsg_jax._methods.auto.memory import LEAST_DAMPING, MOST_DAMPING, AutoMemory
 from scsg_jax._methods.auto.plan import FEW_ROWS, Plan
 from scsg_jax._methods.auto.preconditioners.base import Spectrum
 from scsg_jax._methods.auto.stopping import Evidence, relative_to
 from scsg_jax._objective.base import Anchor, Objective
-from scsg_jax._tree import Scalar
 
 GROWTH = 4
 LEAST_STEPS = 16

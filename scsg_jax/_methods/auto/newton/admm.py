@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
+from scsg_jax._core.tree import PyTree, choose
 from scsg_jax._methods.auto.newton.solution import Solution
 from scsg_jax._methods.auto.preconditioners.base import Step
 from scsg_jax._methods.auto.preconditioners.hessian import Hessian
 from scsg_jax._objective.features import matmul
 from scsg_jax._penalty import Penalty
-from scsg_jax._tree import PyTree, choose
 
 _ITERATIONS = 12  # at one ρ
 _FACTOR = 4.0  # between one ρ and the next

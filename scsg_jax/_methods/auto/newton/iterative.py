@@ -9,6 +9,7 @@ import optax
 from jax import lax
 from optax.tree import add, sub, vdot
 
+from scsg_jax._core.tree import PyTree, add_scale, choose
 from scsg_jax._methods.auto.newton.solution import Solution
 from scsg_jax._methods.auto.preconditioners.base import (
     POWER_ITERATIONS,
@@ -22,7 +23,6 @@ from scsg_jax._methods.auto.preconditioners.linear import Centred
 from scsg_jax._objective.base import Objective
 from scsg_jax._objective.linear import LinearObjective
 from scsg_jax._sampling import Examples
-from scsg_jax._tree import PyTree, add_scale, choose
 
 Product = Callable[[PyTree], PyTree]
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import jax
 
+from scsg_jax._core.tree import Scalar
 from scsg_jax._methods.auto.preconditioners.base import Step
-from scsg_jax._tree import Scalar
 
 
 class Solution(NamedTuple):

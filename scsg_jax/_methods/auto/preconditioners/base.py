@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import optax
 
 from scsg_jax import _random
+from scsg_jax._core.tree import PyTree, Scalar, flatten, norm_sq, pytree
 from scsg_jax._objective.base import Anchor, Objective, SecantWeight
-from scsg_jax._tree import PyTree, Scalar, flatten, norm_sq, pytree
 
 TINY = 1e-20  # the curvature of a direction that no example has been seen to depend on
 SECANT_SHARE = 0.25  # then a step on one flat example predicts at most twice its loss

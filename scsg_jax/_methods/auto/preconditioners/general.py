@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 
+from scsg_jax._core.tree import PyTree, Scalar, add_scale, pytree
 from scsg_jax._methods.auto.preconditioners.base import (
     SECANT_SHARE,
     TINY,
@@ -21,7 +22,6 @@ from scsg_jax._methods.auto.preconditioners.factor import inverse_root
 from scsg_jax._objective.base import Objective
 from scsg_jax._objective.features import matmul
 from scsg_jax._sampling import Examples
-from scsg_jax._tree import PyTree, Scalar, add_scale, pytree
 
 _RANK, _TURNS = 16, 3  # of deflation
 _PRODUCTS = 4  # random directions in a turn of equilibration

@@ -13,13 +13,13 @@ import optax
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
+from scsg_jax._core.tree import PyTree, Scalar, pytree
 from scsg_jax._methods.auto.preconditioners.base import TINY, Fit, Metric, Sheared, Site, pooled
 from scsg_jax._methods.auto.preconditioners.factor import inverse_root
 from scsg_jax._objective import centring
 from scsg_jax._objective.base import Objective
 from scsg_jax._objective.features import matmul
 from scsg_jax._sampling import Batch, Examples
-from scsg_jax._tree import PyTree, Scalar, pytree
 
 _ABSENT = TINY**-0.5  # the scale of a parameter that nothing in the batch depends on
 _PRODUCT_ENTRIES = 2**19  # rows times parameters, in the products that are held at once

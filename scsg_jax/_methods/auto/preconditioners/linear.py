@@ -12,6 +12,7 @@ import numpy as np
 import optax
 from jax import lax
 
+from scsg_jax._core.tree import PyTree, pytree
 from scsg_jax._links import Expansion
 from scsg_jax._methods.auto.preconditioners.base import (
     TINY,
@@ -25,7 +26,6 @@ from scsg_jax._methods.auto.preconditioners.factor import inverse_root
 from scsg_jax._objective.features import Dense, matmul
 from scsg_jax._objective.linear import LinearObjective
 from scsg_jax._sampling import Examples
-from scsg_jax._tree import PyTree, pytree
 
 _SHRINKAGE = 0.01  # the share of an example's mean curvature that every output gets
 _CAUTION = 4  # outside the subspace, the largest curvature is taken as this times the mean

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from scsg_jax._tree import PyTree, is_float, is_traced, leaf_name
+from scsg_jax._core.tree import PyTree, is_float, is_traced, leaf_name
 
 INT32_MAX = 2**31 - 1
 

@@ -1,0 +1,1 @@
+"""What every part uses: pytrees, checks of arguments, counters and control flow."""
