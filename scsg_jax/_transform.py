@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from scsg_jax import _random
 from scsg_jax._core import checks
 from scsg_jax._core.tree import PyTree, is_traced, strong, widen
 from scsg_jax._methods.scsg import INNER_LENGTHS
 from scsg_jax._objective.base import variance_reduced
+from scsg_jax._sampling import prng
 from scsg_jax._state import FORMAT_VERSION
 
 _CALL = "tx.update(grad_fn(params), opt_state, params, grad_fn=grad_fn)"
@@ -95,10 +95,10 @@ def scsg_transform(
     def length_of(seed: jax.Array, stage: jax.Array) -> jax.Array:
         if inner_length == "fixed":
             return jnp.asarray(anchor_steps, jnp.int32)
-        return _random.sample_geometric(_random.keys_of(seed, stage)[0], mean=anchor_steps)
+        return prng.sample_geometric(prng.keys_of(seed, stage)[0], mean=anchor_steps)
 
     def init(params: PyTree) -> TransformState:
-        seed = _random.seed_of(key)
+        seed = prng.seed_of(key)
         state = TransformState(
             anchor=jax.tree.map(jnp.copy, params),  # so that both can be donated
             anchor_grad=optax.tree.zeros_like(widen(strong(params))),

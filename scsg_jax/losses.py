@@ -26,9 +26,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from scsg_jax import _links
 from scsg_jax._core import checks
-from scsg_jax._linear_loss import BINARY, Labels, LinearLoss, PairwiseLoss, SoftmaxLoss
+from scsg_jax._losses import links
+from scsg_jax._losses.linear import BINARY, Labels, LinearLoss, PairwiseLoss, SoftmaxLoss
 
 __all__ = [
     "LinearLoss",
@@ -56,7 +56,7 @@ def _logistic(z: jax.Array, y: Any) -> jax.Array:
 
 
 def _probit(z: jax.Array, y: jax.Array) -> jax.Array:
-    return _links.probit_loss(_margin(z, y))
+    return links.probit_loss(_margin(z, y))
 
 
 @functools.cache
@@ -74,7 +74,7 @@ def _classes(num_classes: int) -> Labels:
 
 
 def _reference_softmax(z: jax.Array, y: jax.Array) -> jax.Array:
-    return _links.softmax_loss(jnp.pad(z, (1, 0)), y)
+    return links.softmax_loss(jnp.pad(z, (1, 0)), y)
 
 
 def least_squares(*, intercept: bool = True) -> LinearLoss:
@@ -98,7 +98,7 @@ def softmax(
         reference_class: Fix z₀ = 0, as the paper does, so that `coef` has K − 1 rows.
     """
     classes = checks.count("num_classes", num_classes, least=2)
-    rho = _reference_softmax if reference_class else _links.softmax_loss
+    rho = _reference_softmax if reference_class else links.softmax_loss
     outputs = classes - 1 if reference_class else classes
     constants = (0.25, 1.0) if outputs == 1 else (0.5, 2.0)  # one output is the logistic loss
     return SoftmaxLoss("softmax", rho, outputs, intercept, *constants, _classes(classes), classes)
@@ -117,7 +117,7 @@ def probit(*, intercept: bool = True) -> LinearLoss:
 
 def poisson(*, intercept: bool = True) -> LinearLoss:
     """exp(z) − yz + y log y − y, half the deviance. It has no smoothness constant and no M₁."""
-    return LinearLoss("Poisson", _links.poisson_loss, None, intercept, None, None, _COUNTS)
+    return LinearLoss("Poisson", links.poisson_loss, None, intercept, None, None, _COUNTS)
 
 
 def bradley_terry(num_items: int) -> LinearLoss:

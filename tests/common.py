@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from scsg_jax import _random
+from scsg_jax._sampling import prng
 
 ROOT = Path(__file__).parent.parent
 KEY = jax.random.key(0)
@@ -34,13 +34,13 @@ def grad(w, rows=slice(None)):
 
 def stage_keys(key, stage):
     """The keys of a stage's `begin` and of its inner draws."""
-    return _random.keys_of(_random.seed_of(key), stage)
+    return prng.keys_of(prng.seed_of(key), stage)
 
 
 def inner_positions(key, stage, length, bound, minibatch=1):
     """What the inner steps of a stage draw from range(bound), shape (length, minibatch)."""
     steps, slots = np.arange(4096)[:, None], np.arange(minibatch)
-    return np.asarray(_random.below(stage_keys(key, stage)[1], bound, steps, slots))[:length]
+    return np.asarray(prng.below(stage_keys(key, stage)[1], bound, steps, slots))[:length]
 
 
 def assert_same_bits(left, right):

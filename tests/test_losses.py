@@ -11,7 +11,7 @@ from common import KEY, A, N, Y
 from scipy import optimize, special, stats
 
 import scsg_jax as sj
-from scsg_jax import _links
+from scsg_jax._losses import links
 
 MARGINS = np.array([-1e6, -1e3, -80, -20, -6.1, -5.9, -1, 0, 1e-3, 3, 9, 30, 80, 1e3, 1e6])
 RNG = np.random.default_rng(1)
@@ -59,7 +59,7 @@ def test_softmax_in_closed_form_equals_autodiff(reference_class):
 
     @jax.jit
     def parts(z):
-        both = loss._expand(z, labels), _links.expand(lambda z: jax.vmap(loss._link)(z, labels), z)
+        both = loss._expand(z, labels), links.expand(lambda z: jax.vmap(loss._link)(z, labels), z)
         return [(e.values, e.residuals, e.product(jnp.sin(z)), e.hessians()) for e in both]
 
     closed, automatic = parts(z)

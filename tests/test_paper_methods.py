@@ -8,16 +8,16 @@ import pytest
 from common import DATA, KEY, OPTIMUM, START, A, N, Y, grad, inner_positions, loss, stage_keys
 
 import scsg_jax as sj
-from scsg_jax import _random
-from scsg_jax._sampling import sample_subset
+from scsg_jax._sampling import prng
+from scsg_jax._sampling.batches import sample_subset
 
 
 def batch_and_length(stage, size, minibatch, inner_length):
-    batch_key, length_key = _random.split(stage_keys(KEY, stage)[0], 2)
+    batch_key, length_key = prng.split(stage_keys(KEY, stage)[0], 2)
     batch = np.asarray(sample_subset(batch_key, N, size).at(jnp.arange(size)).index)
     if inner_length == "fixed":
         return batch, -(-size // minibatch)
-    return batch, int(_random.sample_geometric(length_key, size / minibatch))
+    return batch, int(prng.sample_geometric(length_key, size / minibatch))
 
 
 def algorithm_2(eta, sizes, minibatch=1, inner_length="geometric", inner_source="data", m=None):

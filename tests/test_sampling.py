@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from scsg_jax import _random
 from scsg_jax._core import counter
-from scsg_jax._sampling import alias_table, sample_subset
+from scsg_jax._sampling import prng
+from scsg_jax._sampling.batches import alias_table, sample_subset
 
 
 def keys(count):
@@ -20,7 +20,7 @@ def subsets(n, size, count):
 
 @pytest.mark.parametrize("mean", [0.25, 1, 7])
 def test_length_is_geometric_from_zero(mean):
-    lengths = jax.jit(jax.vmap(_random.sample_geometric, (0, None)))(keys(200_000), mean)
+    lengths = jax.jit(jax.vmap(prng.sample_geometric, (0, None)))(keys(200_000), mean)
     law = stats.geom(1 / (mean + 1), loc=-1)
     last = int(law.ppf(0.999))
     expected = np.append(law.pmf(np.arange(last)), law.sf(last - 1)) * len(lengths)
@@ -29,7 +29,7 @@ def test_length_is_geometric_from_zero(mean):
 
 @pytest.mark.parametrize("mean", [5000, 2**24 + 5, 2**26])
 def test_long_lengths_keep_their_law_and_their_low_bits(mean):
-    lengths = jax.jit(jax.vmap(_random.sample_geometric, (0, None)))(keys(200_000), float(mean))
+    lengths = jax.jit(jax.vmap(prng.sample_geometric, (0, None)))(keys(200_000), float(mean))
     lengths = np.asarray(lengths)
     assert stats.kstest((lengths + 0.5) * np.log1p(1 / mean), "expon").pvalue > 1e-3
     assert stats.chisquare(np.bincount(lengths % 8)).pvalue > 1e-3
@@ -61,7 +61,7 @@ def test_batch_has_no_repeats_and_covers_the_range(n, size):
 
 def test_inner_draws_are_unbiased_where_32_bits_would_not_be():
     bound = 3 * 2**29  # 32 bits give residues 0, 1, 2 in the ratio 3 : 3 : 2
-    drawn = np.asarray(_random.below(jax.random.key(0), bound, jnp.arange(300_000)))
+    drawn = np.asarray(prng.below(jax.random.key(0), bound, jnp.arange(300_000)))
     assert stats.chisquare(np.bincount(drawn % 3)).pvalue > 1e-3
     tenth = drawn // (bound // 10 + 1)
     assert stats.chisquare(np.bincount(tenth[:-1:2] * 10 + tenth[1::2])).pvalue > 1e-3

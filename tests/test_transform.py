@@ -9,8 +9,8 @@ from common import DATA, KEY, START, A, N, Y, assert_same_bits, inner_positions,
 from scipy import stats
 
 import scsg_jax as sj
-from scsg_jax import _random
-from scsg_jax._sampling import sample_subset
+from scsg_jax._sampling import prng
+from scsg_jax._sampling.batches import sample_subset
 
 BATCHES = np.random.default_rng(0).integers(N, size=(40, 8))
 
@@ -45,9 +45,9 @@ def test_same_batches_and_lengths_give_the_iterates_of_the_core():
     params = jnp.asarray(START)
     state, lengths = tx.init(params), []
     for j in range(12):
-        batch_key, length_key = _random.split(stage_keys(KEY, j)[0], 2)
+        batch_key, length_key = prng.split(stage_keys(KEY, j)[0], 2)
         batch = sample_subset(batch_key, N, 8).at(jnp.arange(8)).index
-        lengths.append(int(_random.sample_geometric(length_key, 2.0)))
+        lengths.append(int(prng.sample_geometric(length_key, 2.0)))
         state = state._replace(length=jnp.int32(lengths[-1]))
         for rows in [*batch.reshape(2, 4), *inner_positions(KEY, j, lengths[-1], N, 4)]:
             params, state = update(params, state, rows)

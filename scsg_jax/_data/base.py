@@ -10,7 +10,7 @@ import optax
 from jax import lax
 
 from scsg_jax._core.tree import PyTree, Scalar, pytree, shape_of, static
-from scsg_jax._sampling import Batch, Draws, Examples
+from scsg_jax._sampling.batches import Batch, Draws, Examples
 
 Carry = TypeVar("Carry")
 Visit = Callable[[Carry, Examples, jax.Array], Carry]

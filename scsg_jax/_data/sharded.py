@@ -14,7 +14,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from scsg_jax._core.tree import PyTree, pytree, static
 from scsg_jax._data.base import Carry, Data, Visit, gather
-from scsg_jax._sampling import Batch, Examples
+from scsg_jax._sampling.batches import Batch, Examples
 
 
 @pytree

@@ -7,7 +7,7 @@ import jax
 
 from scsg_jax._core.tree import PyTree, Scalar, pytree, static
 from scsg_jax._objective.base import Anchor, Objective
-from scsg_jax._sampling import Draws, Everything, Examples, Independent
+from scsg_jax._sampling.batches import Draws, Everything, Examples, Independent
 from scsg_jax._state import State, Status
 
 

@@ -13,7 +13,7 @@ from scsg_jax._core import checks
 from scsg_jax._core.tree import PyTree, Scalar, add_scale, when
 from scsg_jax._methods.interface import Method, Stage
 from scsg_jax._objective.base import Objective, variance_reduced
-from scsg_jax._sampling import Examples
+from scsg_jax._sampling.batches import Examples
 from scsg_jax._state import State
 
 _COPIES = 4  # the state and the stage under way, before and after a call

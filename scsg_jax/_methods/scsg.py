@@ -10,8 +10,7 @@ from scsg_jax._core import checks
 from scsg_jax._core.tree import PyTree, Scalar, static
 from scsg_jax._methods.interface import Method, Stage
 from scsg_jax._objective.base import Objective
-from scsg_jax._random import MAX_GEOMETRIC_MEAN, sample_geometric, split
-from scsg_jax._sampling import (
+from scsg_jax._sampling.batches import (
     AliasTable,
     Batch,
     Draws,
@@ -22,6 +21,7 @@ from scsg_jax._sampling import (
     alias_table,
     sample_subset,
 )
+from scsg_jax._sampling.prng import MAX_GEOMETRIC_MEAN, sample_geometric, split
 from scsg_jax._state import State
 
 INNER_LENGTHS = ("geometric", "fixed")

@@ -7,7 +7,7 @@ from scsg_jax._core import checks
 from scsg_jax._core.tree import Scalar, static
 from scsg_jax._methods.interface import Method, Stage
 from scsg_jax._objective.base import Objective
-from scsg_jax._sampling import sample_subset
+from scsg_jax._sampling.batches import sample_subset
 from scsg_jax._state import State
 
 

@@ -21,7 +21,7 @@ from scsg_jax._core.tree import (
 from scsg_jax._data.base import Data, Weighting
 from scsg_jax._data.load import load, with_weights
 from scsg_jax._data.resolution import blurred_column
-from scsg_jax._linear_loss import LinearLoss
+from scsg_jax._losses.linear import LinearLoss
 from scsg_jax._objective.base import Objective
 from scsg_jax._objective.linear import LinearObjective
 from scsg_jax._penalty import Mask, Penalty

@@ -16,7 +16,7 @@ from scsg_jax._core.tree import PyTree, flatten, is_float, rounded, working_dtyp
 from scsg_jax._objective.base import Objective
 from scsg_jax._objective.compensated import add_dot
 from scsg_jax._objective.linear import LinearObjective
-from scsg_jax._sampling import Examples
+from scsg_jax._sampling.batches import Examples
 
 _PILOT_ROWS = 32
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and follow no period in the data

@@ -10,11 +10,11 @@ import optax
 
 from scsg_jax._core.tree import PyTree, pytree, working_dtype
 from scsg_jax._data.sparse import SparseData
-from scsg_jax._linear_loss import PairwiseLoss
-from scsg_jax._links import Expansion, row_dots, row_sums
+from scsg_jax._losses.linear import PairwiseLoss
+from scsg_jax._losses.links import Expansion, row_dots, row_sums
 from scsg_jax._objective.base import Inspection, Objective, SecantWeight, Segments
 from scsg_jax._objective.features import Dense, Sparse, differences
-from scsg_jax._sampling import Examples
+from scsg_jax._sampling.batches import Examples
 
 
 @pytree

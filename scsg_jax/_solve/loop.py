@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 
-from scsg_jax import _random
 from scsg_jax._core import counter
 from scsg_jax._core.tree import (
     PyTree,
@@ -29,7 +28,8 @@ from scsg_jax._core.tree import (
 )
 from scsg_jax._methods.interface import Method, Stage
 from scsg_jax._objective.base import Objective
-from scsg_jax._sampling import Draws
+from scsg_jax._sampling import prng
+from scsg_jax._sampling.batches import Draws
 from scsg_jax._solve.limits import Limits
 from scsg_jax._solve.result import History, Result
 from scsg_jax._state import FORMAT_VERSION, State, Status
@@ -192,7 +192,7 @@ def _tick(
 def _begin(objective: Objective, method: Method, state: State, tol: Any) -> Stage:
     """The method's stage, with its status settled and its anchor counted among the extras."""
     params = widen(state.params)
-    key, _ = _random.keys_of(state.seed, state.num_stages)
+    key, _ = prng.keys_of(state.seed, state.num_stages)
     stage = method.begin(objective, state._replace(params=params), key)
     anchor = stage.anchor
     if anchor is None and tol is not None:
@@ -215,7 +215,7 @@ def _begin(objective: Objective, method: Method, state: State, tol: Any) -> Stag
 
 
 def _draws(objective: Objective, method: Method, state: State, stage: Stage) -> Draws:
-    return method.draws(objective, stage, _random.keys_of(state.seed, state.num_stages)[1])
+    return method.draws(objective, stage, prng.keys_of(state.seed, state.num_stages)[1])
 
 
 def _end(objective: Objective, method: Method, state: State, stage: Stage, draws: Draws) -> State:

@@ -13,7 +13,7 @@ from scsg_jax._core.tree import Loss, PyTree, Scalar, pytree, when, widen, worki
 from scsg_jax._methods.interface import Method
 from scsg_jax._objective.base import Objective
 from scsg_jax._penalty import Penalty
-from scsg_jax._random import seed_of
+from scsg_jax._sampling.prng import seed_of
 from scsg_jax._solve import driver, loop
 from scsg_jax._solve.limits import Options
 from scsg_jax._solve.placement import Placement

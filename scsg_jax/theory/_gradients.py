@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from scsg_jax import _random
 from scsg_jax._core import checks
 from scsg_jax._core.tree import Loss, PyTree, norm_sq
 from scsg_jax._objective.base import Objective
-from scsg_jax._sampling import Examples
+from scsg_jax._sampling import prng
+from scsg_jax._sampling.batches import Examples
 from scsg_jax.theory._scan import Point
 
 
@@ -50,10 +50,10 @@ def estimate_heterogeneity(
     loss: Loss, params: PyTree, data: PyTree, *, key: jax.Array, sample_size: int = 10_000
 ) -> Estimate:
     """`heterogeneity` from `sample_size` examples, drawn without replacement."""
-    point, seed = Point.of(loss, params, data), _random.seed_of(checks.key(key))
+    point, seed = Point.of(loss, params, data), prng.seed_of(checks.key(key))
     n = point.objective.size
     size = min(checks.count("sample_size", sample_size, least=2), n)
-    summary = point.summarise(grad_norms_sq, _random.keys_of(seed, 0)[0], size)
+    summary = point.summarise(grad_norms_sq, prng.keys_of(seed, 0)[0], size)
     variance = jnp.maximum(summary.mean_sq - summary.mean**2, 0) / max(size - 1, 1)
     return Estimate(summary.mean, jnp.sqrt(variance * (1 - size / n)))
 

@@ -6,9 +6,9 @@ import jax
 
 from scsg_jax._core import checks
 from scsg_jax._core.tree import Loss, PyTree
-from scsg_jax._linear_loss import LinearLoss
+from scsg_jax._losses.linear import LinearLoss
 from scsg_jax._objective.linear import LinearObjective
-from scsg_jax._sampling import Examples
+from scsg_jax._sampling.batches import Examples
 from scsg_jax.theory import _smoothness
 from scsg_jax.theory._gradients import grad_norms_sq, value_and_grad
 from scsg_jax.theory._scan import Point

@@ -10,7 +10,7 @@ from scsg_jax._core import checks
 from scsg_jax._core.tree import Loss, PyTree, is_traced, under_jit, widen, working_dtype
 from scsg_jax._objective.base import Objective, Total
 from scsg_jax._objective.build import build
-from scsg_jax._sampling import Examples, sample_subset
+from scsg_jax._sampling.batches import Examples, sample_subset
 from scsg_jax._solve.placement import Placement
 
 Quantity = Callable[[Any, PyTree, Examples], jax.Array]

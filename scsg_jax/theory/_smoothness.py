@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import optax
 
 from scsg_jax._core.tree import Loss, PyTree, norm_sq, working_dtype
-from scsg_jax._linear_loss import LinearLoss
+from scsg_jax._losses.linear import LinearLoss
 from scsg_jax._objective.base import Objective
 from scsg_jax._objective.linear import LinearObjective
-from scsg_jax._sampling import Examples
+from scsg_jax._sampling.batches import Examples
 from scsg_jax.theory._scan import Point
 
 _POWER_ITERATIONS = 20

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 
-from scsg_jax import _random
 from scsg_jax._core.tree import PyTree
 from scsg_jax._methods.auto.memory import AutoMemory
 from scsg_jax._methods.auto.preconditioners.base import TINY
 from scsg_jax._objective.base import Objective
 from scsg_jax._objective.linear import LinearObjective
-from scsg_jax._sampling import Examples
+from scsg_jax._sampling import prng
+from scsg_jax._sampling.batches import Examples
 
 ADDED_EXAMPLES = 300  # for μ = 1. On MNIST, 20 lets stages overshoot and 2,000 slows them.
 _GROUP = 8  # examples that share a gradient, which is that much cheaper than one for each
@@ -48,7 +48,7 @@ def _gradient_extents(
     rows = len(chunk.index)
     count = max(1, min(rows // _GROUP, _MOST_ENTRIES // optax.tree.size(origin)))
     size = -(-rows // count)
-    chunk = chunk._replace(weight=size * _random.signs(key, (rows,)))
+    chunk = chunk._replace(weight=size * prng.signs(key, (rows,)))
     places = (lax.iota(jnp.int32, count * size) % rows).reshape(count, size)
     groups = jax.tree.map(lambda x: x[places], chunk)
     values, grads = jax.vmap(objective._evaluate, (None, 0))(origin, groups)

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from scsg_jax import _random
 from scsg_jax._core.counter import multiply, word
 from scsg_jax._core.tree import PyTree, Scalar, zeros
 from scsg_jax._data.base import gather
@@ -17,7 +16,8 @@ from scsg_jax._methods.auto.preconditioners.base import SECANT_SHARE, secant
 from scsg_jax._objective import centring
 from scsg_jax._objective.base import Anchor, Objective, Total
 from scsg_jax._objective.features import matmul
-from scsg_jax._sampling import Batch, Everything, Examples
+from scsg_jax._sampling import prng
+from scsg_jax._sampling.batches import Batch, Everything, Examples
 
 _MOST_SLOTS = 2**17
 _MOST_KEPT = 2**22  # numbers
@@ -66,7 +66,7 @@ class Pool(NamedTuple):
         evenly, like a shuffled epoch, with less noise than independent draws.
         """
         part = len(self.resampled) // count
-        turn = _random.bits(key, slots) + word(steps) * word(_random.GOLDEN)
+        turn = prng.bits(key, slots) + word(steps) * word(prng.GOLDEN)
         places = gather(self.resampled, slots * part + multiply(turn, part)[0].astype(jnp.int32))
         return jax.tree.map(lambda x: gather(x, places), self.examples)
 
@@ -112,7 +112,7 @@ class _Slots(NamedTuple):
         slot = jnp.where(positions >= 0, lax.rem(positions, jnp.int32(size)), size)
         total, time = self.total.at[slot].add(new.weight, mode="drop"), self.time
         if shared:
-            arrival = -jnp.log(_random.uniform(key, positions)) / new.weight
+            arrival = -jnp.log(prng.uniform(key, positions)) / new.weight
             time = time.at[slot].min(arrival, mode="drop")
             slot = jnp.where(arrival <= time.at[slot].get(mode="clip"), slot, size)
         examples = jax.tree.map(lambda x, y: x.at[slot].set(y, mode="drop"), self.examples, new)
@@ -162,7 +162,7 @@ def survey(
 def _resample(slots: _Slots, batch: Batch, key: jax.Array, count: int) -> Pool:
     """Systematic resampling, with the weights that undo its bias."""
     ends = _cumsum(slots.total)
-    last = (ends / ends[-1] * count + _random.uniform(key, 0, 1)).astype(jnp.int32)
+    last = (ends / ends[-1] * count + prng.uniform(key, 0, 1)).astype(jnp.int32)
     places = _cumsum(jnp.zeros(count, jnp.float32).at[last].add(1, mode="drop"))
     priority = slots.examples.weight
     assert priority is not None

@@ -12,7 +12,7 @@ from scsg_jax._core.tree import PyTree, add_scale, choose, pick
 from scsg_jax._methods.auto.preconditioners.base import Metric, Step
 from scsg_jax._objective import centring
 from scsg_jax._objective.base import Anchor, Objective, Segments
-from scsg_jax._sampling import Batch, Examples
+from scsg_jax._sampling.batches import Batch, Examples
 
 _MOST_ROUNDS = 8
 _STANDARD_ERRORS = 3  # by which a sample must show that a point is better than the start

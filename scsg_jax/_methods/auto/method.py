@@ -16,8 +16,8 @@ from scsg_jax._methods.interface import Method, Outcome, Stage
 from scsg_jax._objective import centring
 from scsg_jax._objective.base import Anchor, Objective
 from scsg_jax._objective.linear import LinearObjective
-from scsg_jax._random import split
-from scsg_jax._sampling import Draws, Everything, Examples, sample_subset
+from scsg_jax._sampling.batches import Draws, Everything, Examples, sample_subset
+from scsg_jax._sampling.prng import split
 from scsg_jax._state import State, Status
 
 

@@ -18,8 +18,8 @@ from scsg_jax._methods.auto.preconditioners import base
 from scsg_jax._methods.auto.preconditioners.base import Fit, Metric, Site, Step
 from scsg_jax._methods.auto.preconditioners.hessian import Hessian, decouple, fit_hessian
 from scsg_jax._objective.base import Anchor, Objective
-from scsg_jax._random import split
-from scsg_jax._sampling import Batch, Everything, Examples
+from scsg_jax._sampling.batches import Batch, Everything, Examples
+from scsg_jax._sampling.prng import split
 
 _FIRST_ITERATIONS = 32
 _MOST_BYTES = 2**34  # of data, that the products of one stage may read: a few seconds

@@ -22,7 +22,7 @@ from scsg_jax._methods.auto.preconditioners.base import (
 from scsg_jax._methods.auto.preconditioners.linear import Centred
 from scsg_jax._objective.base import Objective
 from scsg_jax._objective.linear import LinearObjective
-from scsg_jax._sampling import Examples
+from scsg_jax._sampling.batches import Examples
 
 Product = Callable[[PyTree], PyTree]
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from scsg_jax import _random
 from scsg_jax._core.tree import PyTree, Scalar, flatten, norm_sq, pytree
 from scsg_jax._objective.base import Anchor, Objective, SecantWeight
+from scsg_jax._sampling import prng
 
 TINY = 1e-20  # the curvature of a direction that no example has been seen to depend on
 SECANT_SHARE = 0.25  # then a step on one flat example predicts at most twice its loss
@@ -60,7 +60,7 @@ def random_signs(key: jax.Array, like: PyTree, count: int, column: Scalar = 0) -
     """`count` trees of independent ±1, stacked."""
     leaves, structure = flatten(like)
     return structure.unflatten(
-        _random.signs(key, (count, *x.shape), column * len(leaves) + i).astype(x.dtype)
+        prng.signs(key, (count, *x.shape), column * len(leaves) + i).astype(x.dtype)
         for i, x in enumerate(leaves)
     )
 

@@ -21,7 +21,7 @@ from scsg_jax._methods.auto.preconditioners.base import (
 from scsg_jax._methods.auto.preconditioners.factor import inverse_root
 from scsg_jax._objective.base import Objective
 from scsg_jax._objective.features import matmul
-from scsg_jax._sampling import Examples
+from scsg_jax._sampling.batches import Examples
 
 _RANK, _TURNS = 16, 3  # of deflation
 _PRODUCTS = 4  # random directions in a turn of equilibration

@@ -19,7 +19,7 @@ from scsg_jax._methods.auto.preconditioners.factor import inverse_root
 from scsg_jax._objective import centring
 from scsg_jax._objective.base import Objective
 from scsg_jax._objective.features import matmul
-from scsg_jax._sampling import Batch, Examples
+from scsg_jax._sampling.batches import Batch, Examples
 
 _ABSENT = TINY**-0.5  # the scale of a parameter that nothing in the batch depends on
 _PRODUCT_ENTRIES = 2**19  # rows times parameters, in the products that are held at once

@@ -13,7 +13,7 @@ import optax
 from jax import lax
 
 from scsg_jax._core.tree import PyTree, pytree
-from scsg_jax._links import Expansion
+from scsg_jax._losses.links import Expansion
 from scsg_jax._methods.auto.preconditioners.base import (
     TINY,
     Fit,
@@ -25,7 +25,7 @@ from scsg_jax._methods.auto.preconditioners.base import (
 from scsg_jax._methods.auto.preconditioners.factor import inverse_root
 from scsg_jax._objective.features import Dense, matmul
 from scsg_jax._objective.linear import LinearObjective
-from scsg_jax._sampling import Examples
+from scsg_jax._sampling.batches import Examples
 
 _SHRINKAGE = 0.01  # the share of an example's mean curvature that every output gets
 _CAUTION = 4  # outside the subspace, the largest curvature is taken as this times the mean

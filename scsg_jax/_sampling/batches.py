@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from scsg_jax import _random
 from scsg_jax._core.tree import PyTree, Scalar, is_traced, pytree
+from scsg_jax._sampling import prng
 
 
 class Examples(NamedTuple):
@@ -102,7 +102,7 @@ class Subset(NamedTuple):
 
     def at(self, positions: jax.Array) -> Examples:
         shuffle = self.size < self.population
-        return Examples(_random.permute(self.key, self.population, positions, shuffle))
+        return Examples(prng.permute(self.key, self.population, positions, shuffle))
 
 
 def sample_subset(key: jax.Array, population: int, size: Scalar, limit: int | None = None) -> Batch:
@@ -125,8 +125,8 @@ class AliasTable:
     weight: jax.Array  # (n,): 1 / (n pᵢ), which makes a draw unbiased
 
     def draw(self, key: jax.Array, row: Scalar, column: Scalar = 0) -> Examples:
-        cell = _random.below(key, len(self.alias), row, column)
-        own = _random.bits(key, row, column, stream=2) < self.threshold[cell]
+        cell = prng.below(key, len(self.alias), row, column)
+        own = prng.bits(key, row, column, stream=2) < self.threshold[cell]
         index = jnp.where(own, cell, self.alias[cell])
         return Examples(index, self.weight[index])
 
@@ -187,4 +187,4 @@ class Independent(NamedTuple):
     def at(self, steps: jax.Array, slots: jax.Array) -> Examples:
         if isinstance(self.source, AliasTable):
             return self.source.draw(self.key, steps, slots)
-        return self.source.at(_random.below(self.key, self.source.size, steps, slots))
+        return self.source.at(prng.below(self.key, self.source.size, steps, slots))

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from scsg_jax import _links
 from scsg_jax._core.tree import PyTree, is_float
 from scsg_jax._data.load import example_of
+from scsg_jax._losses import links
 
 
 class Labels(NamedTuple):
@@ -94,14 +94,14 @@ class LinearLoss:
         poison = jnp.where(self._labels.accepts(target), 1, jnp.nan).astype(prediction.dtype)
         return self.rho(prediction, target) * poison
 
-    def _expand(self, z: jax.Array, targets: PyTree) -> _links.Expansion:
+    def _expand(self, z: jax.Array, targets: PyTree) -> links.Expansion:
         """ρ and its derivatives for many examples, from predictions of shape (b, K)."""
 
         def link(z: jax.Array) -> jax.Array:
             predictions = z[:, 0] if self.num_outputs is None else z
             return jax.vmap(self._link)(predictions, targets).astype(z.dtype)
 
-        return _links.expand(link, z)
+        return links.expand(link, z)
 
     def _check_targets(self, targets: PyTree) -> None:
         """Raises if these targets, which are on the host, are out of range."""
@@ -130,8 +130,8 @@ class SoftmaxLoss(LinearLoss):
 
     num_classes: int = 2
 
-    def _expand(self, z: jax.Array, targets: PyTree) -> _links.Expansion:
-        return _links.expand_softmax(z, targets.reshape(-1).astype(z.dtype), self.num_classes)
+    def _expand(self, z: jax.Array, targets: PyTree) -> links.Expansion:
+        return links.expand_softmax(z, targets.reshape(-1).astype(z.dtype), self.num_classes)
 
 
 @dataclasses.dataclass(frozen=True)

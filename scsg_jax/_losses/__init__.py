@@ -1,0 +1,1 @@
+"""What lies behind `sj.losses`: a link applied to a linear predictor."""
