@@ -30,7 +30,10 @@ import numpy as np
 
 from scsg_jax._core import checks
 from scsg_jax._core.tree import PyTree, Scalar
-from scsg_jax._penalty import Constraint, ElasticNet, GroupLasso, Mask, Penalty, Proximal
+from scsg_jax._penalties.base import Mask, Penalty
+from scsg_jax._penalties.elastic_net import ElasticNet
+from scsg_jax._penalties.group_lasso import GroupLasso
+from scsg_jax._penalties.proximal import Constraint, Proximal
 
 __all__ = ["Penalty", "constraint", "custom", "elastic_net", "group_lasso", "l1", "l2"]
 

@@ -20,7 +20,7 @@ from scsg_jax._core.tree import (
 )
 from scsg_jax._data.base import Data, Visit
 from scsg_jax._data.sparse import SparseData, map_spans
-from scsg_jax._penalty import Penalty
+from scsg_jax._penalties.base import Penalty
 from scsg_jax._sampling.batches import Batch, Everything, Examples
 
 _GRADIENT_BYTES = 2**23  # the most that per-example gradients take at once

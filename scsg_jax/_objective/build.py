@@ -24,7 +24,7 @@ from scsg_jax._data.resolution import blurred_column
 from scsg_jax._losses.linear import LinearLoss
 from scsg_jax._objective.base import Objective
 from scsg_jax._objective.linear import LinearObjective
-from scsg_jax._penalty import Mask, Penalty
+from scsg_jax._penalties.base import Mask, Penalty
 
 _LABELS_CHECKED = 2**14  # looked at before a run, so that starting one does not cost O(n)
 

@@ -10,7 +10,7 @@ from scsg_jax._core import checks
 from scsg_jax._core.tree import Loss, PyTree, Scalar, is_traced
 from scsg_jax._data.base import Weighting
 from scsg_jax._methods.interface import Method
-from scsg_jax._penalty import Penalty
+from scsg_jax._penalties.base import Penalty
 from scsg_jax._sampling.prng import seed_of
 from scsg_jax._solve import driver, loop
 from scsg_jax._solve.limits import Options

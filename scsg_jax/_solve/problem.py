@@ -11,7 +11,7 @@ from scsg_jax._methods.auto import auto
 from scsg_jax._methods.interface import Method
 from scsg_jax._objective.base import Objective
 from scsg_jax._objective.build import as_arrays, build, hashable
-from scsg_jax._penalty import Penalty
+from scsg_jax._penalties.base import Penalty
 from scsg_jax._solve import loop
 from scsg_jax._solve.limits import Limits, Options
 from scsg_jax._state import FORMAT_VERSION, State

@@ -12,7 +12,7 @@ from tqdm import tqdm
 from scsg_jax._core import checks
 from scsg_jax._core.tree import Loss, PyTree
 from scsg_jax._methods.interface import Method
-from scsg_jax._penalty import Penalty
+from scsg_jax._penalties.base import Penalty
 from scsg_jax._state import Status
 from scsg_jax._sweep.sweep import Sweep, sweep
 

@@ -14,7 +14,7 @@ from scsg_jax._methods.auto.preconditioners.general import deflate, equilibrate
 from scsg_jax._methods.auto.preconditioners.linear import fit_subspace, fit_variances
 from scsg_jax._objective.base import Objective
 from scsg_jax._objective.linear import LinearObjective
-from scsg_jax._penalty import ElasticNet
+from scsg_jax._penalties.elastic_net import ElasticNet
 
 FEW_ROWS = 2**15  # up to which a pass costs about as much as a stage's fixed work
 _SMALL_MODEL = 512  # the most parameters for which an eigendecomposition takes under 0.1 s

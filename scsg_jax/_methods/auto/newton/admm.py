@@ -16,7 +16,7 @@ from scsg_jax._methods.auto.newton.solution import Solution
 from scsg_jax._methods.auto.preconditioners.base import Step
 from scsg_jax._methods.auto.preconditioners.hessian import Hessian
 from scsg_jax._objective.features import matmul
-from scsg_jax._penalty import Penalty
+from scsg_jax._penalties.base import Penalty
 
 _ITERATIONS = 12  # at one ρ
 _FACTOR = 4.0  # between one ρ and the next
