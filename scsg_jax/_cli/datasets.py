@@ -1,8 +1,6 @@
 """Classification data from what `--data` names."""
 
-import bz2
 import codecs
-import gzip
 import io
 import math
 import re
@@ -13,12 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from scsg_jax._cli.files import DataError, read_bytes
+
 _IDX_TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
 _MOST_DENSE = 2**26  # entries up to which a LIBSVM file is made dense, however sparse it is
-
-
-class DataError(Exception):
-    """The data cannot be used. The message says why, in one line."""
 
 
 class Dataset(NamedTuple):
@@ -52,17 +48,6 @@ def load(source: str) -> Dataset:
         raise DataError(f"{path} does not exist; see --help for what --data takes.") from None
     except OSError as error:
         raise DataError(f"cannot read {error.filename or path}: {error.strerror}.") from None
-
-
-def read_bytes(path: Path) -> bytes:
-    """The file's contents, unpacked if they start like gzip or bzip2."""
-    raw = path.read_bytes()
-    try:
-        if raw.startswith(b"\x1f\x8b"):
-            return gzip.decompress(raw)
-        return bz2.decompress(raw) if raw.startswith(b"BZh") else raw
-    except (EOFError, OSError, ValueError, zlib.error) as error:
-        raise DataError(f"{path} is truncated or damaged ({error}).") from None
 
 
 def read_idx(path: Path) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any
 
 import pooch
 
-from scsg_jax._cli.datasets import DataError, read_bytes
+from scsg_jax._cli.files import DataError, read_bytes
 
 MIRROR = "https://storage.googleapis.com/cvdf-datasets/mnist/"
 # The MD5 sums of the unpacked files, which do not depend on how a mirror compressed them.

@@ -1,0 +1,21 @@
+"""Reading a file that may be compressed or damaged."""
+
+import bz2
+import gzip
+import zlib
+from pathlib import Path
+
+
+class DataError(Exception):
+    """The data cannot be used. The message says why, in one line."""
+
+
+def read_bytes(path: Path) -> bytes:
+    """The file's contents, unpacked if they start like gzip or bzip2."""
+    raw = path.read_bytes()
+    try:
+        if raw.startswith(b"\x1f\x8b"):
+            return gzip.decompress(raw)
+        return bz2.decompress(raw) if raw.startswith(b"BZh") else raw
+    except (EOFError, OSError, ValueError, zlib.error) as error:
+        raise DataError(f"{path} is truncated or damaged ({error}).") from None
