@@ -59,7 +59,7 @@ def test_softmax_in_closed_form_equals_autodiff(reference_class):
 
     @jax.jit
     def parts(z):
-        both = loss._expand(z, labels), links.expand(lambda z: jax.vmap(loss._link)(z, labels), z)
+        both = loss.expand(z, labels), links.expand(lambda z: jax.vmap(loss._link)(z, labels), z)
         return [(e.values, e.residuals, e.product(jnp.sin(z)), e.hessians()) for e in both]
 
     closed, automatic = parts(z)

@@ -43,7 +43,7 @@ class LinearLoss:
 
     def __call__(self, params: PyTree, example: PyTree) -> jax.Array:
         """The loss of one example."""
-        features, target = self._split(example)
+        features, target = self.split(example)
         return self._link(self.predict(params, features), target)
 
     def predict(self, params: PyTree, features: Any) -> jax.Array:
@@ -57,18 +57,18 @@ class LinearLoss:
     def init(self, data: PyTree) -> dict[str, jax.Array]:
         """Zeros of the right shapes for `data`: `{"coef": ..., "intercept": ...}`."""
         example = example_of(data)
-        features = jax.tree.leaves(self._split(example)[0])[0]
+        features = jax.tree.leaves(self.split(example)[0])[0]
         dtype = jnp.result_type(features.dtype, jnp.float32) if is_float(features) else float
-        return {name: jnp.zeros(shape, dtype) for name, shape in self._shapes(example).items()}
+        return {name: jnp.zeros(shape, dtype) for name, shape in self.shapes(example).items()}
 
-    def _split(self, example: PyTree) -> tuple[Any, Any]:
+    def split(self, example: PyTree) -> tuple[Any, Any]:
         if not isinstance(example, (tuple, list)) or len(example) != 2:
             raise ValueError(f"the {self.name} loss needs data as a pair (X, y).")
         return example[0], example[1]
 
-    def _shapes(self, example: PyTree) -> dict[str, tuple[int, ...]]:
+    def shapes(self, example: PyTree) -> dict[str, tuple[int, ...]]:
         """The shapes of the parameters, given the shapes of one example."""
-        features, _ = self._split(example)
+        features, _ = self.split(example)
         if len(getattr(features, "shape", ())) != 1:
             raise ValueError(
                 f"the {self.name} loss needs X with shape (n, d); reshape it with "
@@ -94,7 +94,7 @@ class LinearLoss:
         poison = jnp.where(self._labels.accepts(target), 1, jnp.nan).astype(prediction.dtype)
         return self.rho(prediction, target) * poison
 
-    def _expand(self, z: jax.Array, targets: PyTree) -> links.Expansion:
+    def expand(self, z: jax.Array, targets: PyTree) -> links.Expansion:
         """ρ and its derivatives for many examples, from predictions of shape (b, K)."""
 
         def link(z: jax.Array) -> jax.Array:
@@ -103,7 +103,7 @@ class LinearLoss:
 
         return links.expand(link, z)
 
-    def _check_targets(self, targets: PyTree) -> None:
+    def check_targets(self, targets: PyTree) -> None:
         """Raises if these targets, which are on the host, are out of range."""
         if self._labels is None:
             return
@@ -130,7 +130,7 @@ class SoftmaxLoss(LinearLoss):
 
     num_classes: int = 2
 
-    def _expand(self, z: jax.Array, targets: PyTree) -> links.Expansion:
+    def expand(self, z: jax.Array, targets: PyTree) -> links.Expansion:
         return links.expand_softmax(z, targets.reshape(-1).astype(z.dtype), self.num_classes)
 
 
@@ -145,13 +145,13 @@ class PairwiseLoss(LinearLoss):
         first, second = (params["coef"][jnp.asarray(x).astype(jnp.int32)] for x in features)
         return first - second
 
-    def _split(self, example: PyTree) -> tuple[Any, Any]:
+    def split(self, example: PyTree) -> tuple[Any, Any]:
         if not isinstance(example, (tuple, list)) or len(example) != 2:
             raise ValueError(f"the {self.name} loss needs data as a pair (winners, losers).")
         return example, example
 
-    def _shapes(self, example: PyTree) -> dict[str, tuple[int, ...]]:
-        if any(x.shape for x in self._split(example)[0]):
+    def shapes(self, example: PyTree) -> dict[str, tuple[int, ...]]:
+        if any(x.shape for x in self.split(example)[0]):
             raise ValueError(f"the {self.name} loss needs winners and losers with shape (n,).")
         return {"coef": (self.num_items,)}
 
@@ -162,7 +162,7 @@ class PairwiseLoss(LinearLoss):
         valid = self._is_item(target[0]) & self._is_item(target[1])
         return self.rho(prediction, 1) * jnp.where(valid, 1, jnp.nan).astype(prediction.dtype)
 
-    def _check_targets(self, targets: PyTree) -> None:
+    def check_targets(self, targets: PyTree) -> None:
         items = np.concatenate(targets)
         wrong = items[~self._is_item(items)]
         if len(wrong):

@@ -63,7 +63,7 @@ class Segments(NamedTuple):
     end_slopes: jax.Array  # (T, b)
 
 
-SecantWeight = Callable[[jax.Array], jax.Array]  # from the losses fᵢ to cᵢ, as in `_hvp`
+SecantWeight = Callable[[jax.Array], jax.Array]  # from the losses fᵢ to cᵢ, as in `hessian_product`
 
 
 def variance_reduced(change: PyTree, anchor_grad: PyTree) -> PyTree:
@@ -78,18 +78,18 @@ class Objective:
     Parameters come in at least float32. `examples` is what the solver hands to an inner step.
     """
 
-    _data: Data
-    _penalty: Penalty
-    _loss: Any = static()
-    _has_tol: bool = static(default=False)
-    _dtypes: tuple[Any, ...] = static(default=())  # in which the parameters are stored
-    _blurred: Any = False  # whether that precision loses how some column of the data varies
-    _centre: jax.Array | None = None  # subtracted from a linear model's features; see `centring`
+    data: Data
+    penalty: Penalty
+    loss: Any = static()
+    has_tol: bool = static(default=False)
+    dtypes: tuple[Any, ...] = static(default=())  # in which the parameters are stored
+    blurred: Any = False  # whether that precision loses how some column of the data varies
+    centre: jax.Array | None = None  # subtracted from a linear model's features; see `centring`
 
     @property
     def size(self) -> int:
         """The number of examples, n."""
-        return self._data.size
+        return self.data.size
 
     def anchor(self, params: PyTree, batch: Batch | None = None, *, keep: bool = False) -> Anchor:
         """The loss and its gradient over a batch, in chunks.
@@ -101,8 +101,8 @@ class Objective:
                 only once.
         """
         batch = Everything(self.size) if batch is None else batch
-        value, grad = self._mean(lambda chunk: self._value_and_grad(params, chunk), batch, keep)
-        return self._anchor(params, grad, value, batch)
+        value, grad = self.mean(lambda chunk: self._value_and_grad(params, chunk), batch, keep)
+        return self.make_anchor(params, grad, value, batch)
 
     def grad(self, params: PyTree, examples: Examples) -> PyTree:
         """The mean gradient of the loss over `examples`."""
@@ -114,11 +114,11 @@ class Objective:
 
     def descend(self, params: PyTree, direction: PyTree, step_size: Scalar) -> PyTree:
         """params − step_size · direction, followed by the penalty's proximal map."""
-        return self._penalty.prox(add_scale(params, -step_size, direction), step_size)
+        return self.penalty.prox(add_scale(params, -step_size, direction), step_size)
 
     def example_grads(self, params: PyTree, examples: Examples) -> PyTree:
         """Each example's gradient in its most compact form: for a linear model, the residual."""
-        grads = jax.vmap(jax.grad(self._one_loss), (None, 0))(params, self._rows(examples))
+        grads = jax.vmap(jax.grad(self.one_loss), (None, 0))(params, self.dense_rows(examples))
         return jax.tree.map(examples.weigh, grads)
 
     def expand(self, compact: PyTree, examples: Examples, params: PyTree) -> PyTree:
@@ -140,61 +140,61 @@ class Objective:
             examples = examples.reweighted(jnp.asarray(self.size / len(positions)))
             return visit(carry, examples, jnp.where(positions < 0, self.size, positions))
 
-        return self._data.scan(Everything(self.size), unscaled, carry, most=self._most(params))
+        return self.data.scan(Everything(self.size), unscaled, carry, most=self.most_rows(params))
 
     # What follows serves the solver, the curvature models and the theory.
 
-    def _rows(self, examples: Examples) -> PyTree:
-        if isinstance(self._data, SparseData):
-            return map_spans(self._data.entries.densify, examples.rows)
+    def dense_rows(self, examples: Examples) -> PyTree:
+        if isinstance(self.data, SparseData):
+            return map_spans(self.data.entries.densify, examples.rows)
         return examples.rows
 
-    def _one_loss(self, params: PyTree, row: PyTree) -> jax.Array:
+    def one_loss(self, params: PyTree, row: PyTree) -> jax.Array:
         # GPUs and TPUs multiply in less than float32 by default, and a difference of two gradients
         # magnifies that. A precision that the user has chosen stands.
         chosen = jax.config.jax_default_matmul_precision is not None  # type: ignore[attr-defined]
         with contextlib.nullcontext() if chosen else jax.default_matmul_precision("highest"):
-            return jnp.asarray(self._loss(params, row)).astype(working_dtype(params))
+            return jnp.asarray(self.loss(params, row)).astype(working_dtype(params))
 
-    def _values(self, params: PyTree, examples: Examples) -> jax.Array:
+    def values(self, params: PyTree, examples: Examples) -> jax.Array:
         """Each example's loss, unweighted."""
-        rows = self._rows(examples)
+        rows = self.dense_rows(examples)
         if len(examples.index) == 1:  # matrix-vector products are faster than batches of one
-            return self._one_loss(params, jax.tree.map(lambda x: x[0], rows))[None]
-        return jax.vmap(self._one_loss, (None, 0))(params, rows)
+            return self.one_loss(params, jax.tree.map(lambda x: x[0], rows))[None]
+        return jax.vmap(self.one_loss, (None, 0))(params, rows)
 
-    def _evaluate(self, params: PyTree, examples: Examples) -> tuple[jax.Array, PyTree]:
+    def evaluate(self, params: PyTree, examples: Examples) -> tuple[jax.Array, PyTree]:
         """Each example's loss, and their mean gradient."""
-        values, pullback = jax.vjp(lambda p: self._values(p, examples), params)
+        values, pullback = jax.vjp(lambda p: self.values(p, examples), params)
         return values, pullback(examples.weigh(jnp.full_like(values, 1 / len(values))))[0]
 
     def _value_and_grad(self, params: PyTree, examples: Examples) -> tuple[jax.Array, PyTree]:
-        values, grad = self._evaluate(params, examples)
+        values, grad = self.evaluate(params, examples)
         return examples.mean(values), grad
 
-    def _inspect(self, params: PyTree, examples: Examples, probes: PyTree) -> Inspection:
-        """`_evaluate`, with derivatives along `probes`, which are stacked directions."""
+    def inspect(self, params: PyTree, examples: Examples, probes: PyTree) -> Inspection:
+        """`evaluate`, with derivatives along `probes`, which are stacked directions."""
 
         def along(probe: PyTree) -> tuple[jax.Array, jax.Array]:
             def slopes(x: PyTree) -> jax.Array:
-                return self._slopes(x, probe, examples)[1]
+                return self.slopes(x, probe, examples)[1]
 
             slope, curvature = jax.jvp(slopes, (params,), (probe,))
             return slope**2, jnp.abs(curvature)
 
         slopes_sq, curvatures = (x.mean(axis=0) for x in jax.vmap(along)(probes))
-        return Inspection(*self._evaluate(params, examples), slopes_sq, curvatures)
+        return Inspection(*self.evaluate(params, examples), slopes_sq, curvatures)
 
-    def _slopes(self, params: PyTree, direction: PyTree, examples: Examples) -> PyTree:
+    def slopes(self, params: PyTree, direction: PyTree, examples: Examples) -> PyTree:
         """Each example's loss, and its derivative along `direction`."""
-        return jax.jvp(lambda x: self._values(x, examples), (params,), (direction,))
+        return jax.jvp(lambda x: self.values(x, examples), (params,), (direction,))
 
-    def _segments(self, start: PyTree, ends: PyTree, examples: Examples) -> Segments:
+    def segments(self, start: PyTree, ends: PyTree, examples: Examples) -> Segments:
         """For `ends` that are stacked."""
 
         def along(end: PyTree) -> tuple[jax.Array, ...]:
             move = optax.tree.sub(end, start)
-            return *self._slopes(start, move, examples), *self._slopes(end, move, examples)
+            return *self.slopes(start, move, examples), *self.slopes(end, move, examples)
 
         before, first, after, last = jax.vmap(along)(ends)
         return Segments(before[0], after, first, last)
@@ -202,17 +202,17 @@ class Objective:
     def _grad_difference(self, params: PyTree, anchor: PyTree, examples: Examples) -> PyTree:
         return optax.tree.sub(self.grad(params, examples), self.grad(anchor, examples))
 
-    def _prepare(self, anchor: PyTree, examples: Examples) -> Examples:
+    def prepare(self, anchor: PyTree, examples: Examples) -> Examples:
         """Adds to a block of examples what is cheaper to compute for all of them at once."""
         return examples
 
-    def _hvp(
+    def hessian_product(
         self, params: PyTree, examples: Examples, secant: SecantWeight | None = None
     ) -> Callable[[PyTree], PyTree]:
         """Multiplication by the mean over `examples` of ∇²fᵢ, plus cᵢ ∇fᵢ∇fᵢᵀ with `secant`."""
 
         def mean(params: PyTree) -> jax.Array:
-            values = self._values(params, examples)
+            values = self.values(params, examples)
             if secant is not None:
                 here = jax.lax.stop_gradient(values)
                 values += secant(here) / 2 * (values - here) ** 2
@@ -220,20 +220,20 @@ class Objective:
 
         return jax.linearize(jax.grad(mean), params)[1]
 
-    def _start_values(self, params: PyTree, examples: Examples) -> jax.Array:
-        """`_values` at a starting point, which is often zero."""
-        return self._values(params, examples)
+    def start_values(self, params: PyTree, examples: Examples) -> jax.Array:
+        """`values` at a starting point, which is often zero."""
+        return self.values(params, examples)
 
-    def _grad_norms_sq(self, params: PyTree, examples: Examples) -> jax.Array:
+    def grad_norms_sq(self, params: PyTree, examples: Examples) -> jax.Array:
         """‖∇fᵢ‖² for each example, unweighted."""
         return jax.vmap(norm_sq)(self.example_grads(params, examples._replace(weight=None)))
 
-    def _most(self, params: PyTree) -> int:
+    def most_rows(self, params: PyTree) -> int:
         """The most rows for which `example_grads` may be held at once."""
         entries = sum(x.size for x in jax.tree.leaves(self.example_grad_shapes(params)))
         return max(1, _GRADIENT_BYTES // (4 * entries))
 
-    def _mean(
+    def mean(
         self,
         function: Callable[[Examples], PyTree],
         batch: Batch,
@@ -242,21 +242,21 @@ class Objective:
     ) -> PyTree:
         """The mean over `batch` of a `function` that returns weighted means over a chunk."""
         function = jax.jit(function)  # traced once, for its shapes and for the loop
-        total = Total.like(self._shapes_of(function, batch, most), self._data, batch)
-        return self._data.scan(
+        total = Total.like(self.shapes_of(function, batch, most), self.data, batch)
+        return self.data.scan(
             batch, lambda total, chunk, _: total.add(function(chunk)), total, keep, most
         ).sum
 
-    def _shapes_of(self, function: Any, batch: Batch, most: int | None = None) -> PyTree:
-        positions = jax.ShapeDtypeStruct((self._data.chunk_size(batch.limit, most),), jnp.int32)
+    def shapes_of(self, function: Any, batch: Batch, most: int | None = None) -> PyTree:
+        positions = jax.ShapeDtypeStruct((self.data.chunk_size(batch.limit, most),), jnp.int32)
         chunk = jax.eval_shape(
-            lambda at: self._data.take(Data.chunk_of(Everything(self.size), at)[0]), positions
+            lambda at: self.data.take(Data.chunk_of(Everything(self.size), at)[0]), positions
         )
         return function.eval_shape(chunk)
 
-    def _anchor(self, params: PyTree, grad: PyTree, value: jax.Array, batch: Batch) -> Anchor:
+    def make_anchor(self, params: PyTree, grad: PyTree, value: jax.Array, batch: Batch) -> Anchor:
         error = jnp.full_like(value, jnp.inf)
-        if self._has_tol:
+        if self.has_tol:
             error = self._sampling_error(params, grad, batch).astype(value.dtype)
         return Anchor(params, grad, value, jnp.asarray(batch.size, jnp.int32), error)
 
@@ -267,35 +267,35 @@ class Objective:
         size = jnp.asarray(batch.size, float)
 
         def second_moment(chunk: Examples) -> jax.Array:
-            squares = chunk.weigh(chunk.weigh(self._grad_norms_sq(params, chunk)))
+            squares = chunk.weigh(chunk.weigh(self.grad_norms_sq(params, chunk)))
             return squares.mean() * size / len(chunk.index)
 
-        variance = self._mean(second_moment, batch, most=self._most(params)) - norm_sq(grad)
+        variance = self.mean(second_moment, batch, most=self.most_rows(params)) - norm_sq(grad)
         unseen = 1 - size / float(self.size) * batch.distinct
         margin = 2 + 30 / size  # a variance from few examples is itself uncertain
         error = margin * jnp.sqrt(unseen * jnp.maximum(variance, 0) / (size - 1))
         return jnp.where(unseen <= 0, 0, jnp.where(size > 1, error, jnp.inf))
 
-    def _with_ridge(self, params: PyTree, grad: PyTree) -> PyTree:
+    def with_ridge(self, params: PyTree, grad: PyTree) -> PyTree:
         """`grad` plus the gradient of the penalty's smooth part."""
-        if self._penalty._ridge() is None:
+        if self.penalty.ridge() is None:
             return grad
-        ridges = self._penalty._ridges(params)
+        ridges = self.penalty.ridges(params)
         return jax.tree.map(lambda g, x, r: g + (r * x).astype(g.dtype), grad, params, ridges)
 
-    def _stationarity_sq(self, params: PyTree, grad: PyTree) -> jax.Array:
+    def stationarity_sq(self, params: PyTree, grad: PyTree) -> jax.Array:
         """The squared norm of the gradient, or of the gradient mapping with a step of 1."""
-        grad, nonsmooth = self._with_ridge(params, grad), self._penalty._nonsmooth()
+        grad, nonsmooth = self.with_ridge(params, grad), self.penalty.nonsmooth()
         if nonsmooth is not None:
             grad = optax.tree.sub(params, nonsmooth.prox(optax.tree.sub(params, grad), 1.0))
         return norm_sq(grad)
 
-    def _report(self, params: PyTree) -> dict[str, jax.Array]:
+    def report(self, params: PyTree) -> dict[str, jax.Array]:
         """The default metrics, over all the data."""
         anchor = self.anchor(params)
         return {
-            "loss": anchor.value + self._penalty.value(params),
-            "grad_norm_sq": self._stationarity_sq(params, anchor.grad),
+            "loss": anchor.value + self.penalty.value(params),
+            "grad_norm_sq": self.stationarity_sq(params, anchor.grad),
         }
 
 

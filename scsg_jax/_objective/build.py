@@ -95,7 +95,7 @@ def build(
         return Objective(store, penalty, loss, has_tol, dtypes, blurred)
     if loss.intercept:
         spare_intercept = Mask.of({"coef": True, "intercept": False})
-        penalty = dataclasses.replace(penalty, _masks=(*penalty._masks, spare_intercept))
+        penalty = dataclasses.replace(penalty, masks=(*penalty.masks, spare_intercept))
     objective = LinearObjective(store, penalty, loss, has_tol, dtypes, blurred)
     check_labels(objective, most=_LABELS_CHECKED)
     return objective
@@ -120,9 +120,9 @@ def _checked_penalty(penalty: Any, params: PyTree, dtype: Any) -> Penalty:
         raise TypeError(
             f"penalty must come from sj.penalties, such as sj.penalties.l2(1e-4), not {penalty!r}."
         )
-    for strength in penalty._strengths():
+    for strength in penalty.strengths():
         checks.scalar("a penalty's strength", strength)
-    penalty._flags(params)
+    penalty.flags(params)
     return as_arrays(penalty, dtype)
 
 
@@ -136,7 +136,7 @@ def _checked_loss(loss: Loss, params_signature: Any, example_signature: Any) -> 
     """Traces the loss once. It is evaluated in at least float32 if it allows that."""
     params, example = (s.unflatten(leaves) for s, leaves in (params_signature, example_signature))
     if isinstance(loss, LinearLoss):
-        wanted = loss._shapes(example)
+        wanted = loss.shapes(example)
         if not isinstance(params, dict) or {k: np.shape(x) for k, x in params.items()} != wanted:
             raise ValueError(
                 f"params has shapes {jax.tree.map(np.shape, params)}, but the {loss.name} loss "
@@ -163,14 +163,14 @@ def _checked_loss(loss: Loss, params_signature: Any, example_signature: Any) -> 
 
 def check_labels(objective: Objective, most: int | None = None) -> None:
     """Raises if a ready-made loss has labels out of range, among `most` that are at hand."""
-    data: Data = objective._data
+    data: Data = objective.data
     if not isinstance(objective, LinearObjective) or not isinstance(data.arrays, (tuple, list)):
         return
-    targets = objective._loss._split(data.arrays)[1]
+    targets = objective.loss.split(data.arrays)[1]
     weights = None if data.weights is None else data.weights.arrays
     arrays = jax.tree.leaves((targets, weights))
     if is_traced(arrays) or any(len(x.devices()) > 1 for x in arrays):
         return
     stride = -(-data.size // (most or data.size))
     used = slice(None) if weights is None else np.asarray(weights)[::stride] > 0
-    objective._loss._check_targets(jax.tree.map(lambda x: np.asarray(x)[::stride][used], targets))
+    objective.loss.check_targets(jax.tree.map(lambda x: np.asarray(x)[::stride][used], targets))

@@ -25,7 +25,7 @@ _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and follow no period 
 def _pilot(objective: Objective) -> Examples:
     """A few rows from all over the data, the same each time."""
     places = np.arange(min(objective.size, _PILOT_ROWS)) * _GOLDEN % 1 * objective.size
-    return objective._data.take(Examples(jnp.asarray(places, jnp.int32)))
+    return objective.data.take(Examples(jnp.asarray(places, jnp.int32)))
 
 
 def find_centre(objective: Objective, params: PyTree) -> tuple[jax.Array | None, int]:
@@ -34,7 +34,7 @@ def find_centre(objective: Objective, params: PyTree) -> tuple[jax.Array | None,
     It has one row's entry for each column whose entries are near that one, so subtracting is exact.
     """
     if not (
-        isinstance(objective, LinearObjective) and objective._is_dense and objective._loss.intercept
+        isinstance(objective, LinearObjective) and objective.is_dense and objective.loss.intercept
     ):
         return None, 0
     rows = _pilot(objective).rows[0].astype(working_dtype(params))
@@ -48,10 +48,10 @@ def has_flat_column(objective: Objective) -> jax.Array:
     Beside an intercept it makes an eigenvalue near 1e-6 or less, which needs a whole Hessian.
     """
     flat = jnp.bool_(False)
-    sparse = isinstance(objective, LinearObjective) and not objective._is_dense
-    if sparse or objective._centre is not None:
+    sparse = isinstance(objective, LinearObjective) and not objective.is_dense
+    if sparse or objective.centre is not None:
         return flat
-    for rows in jax.tree.leaves(objective._rows(_pilot(objective))):
+    for rows in jax.tree.leaves(objective.dense_rows(_pilot(objective))):
         if is_float(rows) and rows.ndim > 1:
             width = jnp.ptp(rows, axis=0)
             flat |= ((width > 0) & (width < jnp.abs(rows[0]) / 100)).any()
@@ -59,22 +59,22 @@ def has_flat_column(objective: Objective) -> jax.Array:
 
 
 def centred(objective: Objective, centre: jax.Array | None) -> Objective:
-    return dataclasses.replace(objective, _centre=centre)
+    return dataclasses.replace(objective, centre=centre)
 
 
 def applied(objective: Objective, examples: Examples) -> tuple[Objective, Examples]:
     """`examples` with centred features, and the objective for them: centring happens once."""
-    if objective._centre is None:
+    if objective.centre is None:
         return objective, examples
     features, targets = examples.rows
-    rows = features.astype(objective._centre.dtype) - objective._centre, targets
+    rows = features.astype(objective.centre.dtype) - objective.centre, targets
     return centred(objective, None), examples._replace(rows=rows)
 
 
 def _shifted(objective: Objective, params: PyTree, sign: int) -> PyTree:
-    if objective._centre is None:
+    if objective.centre is None:
         return params
-    shifted = add_dot(params["intercept"], params["coef"], sign * objective._centre)
+    shifted = add_dot(params["intercept"], params["coef"], sign * objective.centre)
     return params | {"intercept": shifted.astype(params["intercept"].dtype)}
 
 
@@ -88,24 +88,24 @@ def to_stored(objective: Objective, params: PyTree) -> PyTree:
 
     def round_all(params: PyTree) -> PyTree:
         leaves, structure = flatten(params)
-        return structure.unflatten(map(rounded, leaves, objective._dtypes))
+        return structure.unflatten(map(rounded, leaves, objective.dtypes))
 
-    if objective._centre is not None:  # the intercept makes up for the coefficients' rounding
+    if objective.centre is not None:  # the intercept makes up for the coefficients' rounding
         params = _shifted(objective, params | {"coef": round_all(params)["coef"]}, -1)
     return round_all(params)
 
 
 def stored_grad(objective: Objective, grad: PyTree) -> PyTree:
     """A gradient in the user's coordinates."""
-    if objective._centre is None:
+    if objective.centre is None:
         return grad
-    coef = grad["coef"] + grad["intercept"][..., None] * objective._centre
+    coef = grad["coef"] + grad["intercept"][..., None] * objective.centre
     return grad | {"coef": coef.astype(grad["coef"].dtype)}
 
 
 def offsets(objective: Objective, scale: PyTree) -> PyTree:
     """What centring took off each parameter's feature, in units where its curvature is 1."""
     none = optax.tree.zeros_like(scale)
-    if objective._centre is None:
+    if objective.centre is None:
         return none
-    return none | {"coef": objective._centre * scale["coef"] / scale["intercept"][..., None]}
+    return none | {"coef": objective.centre * scale["coef"] / scale["intercept"][..., None]}

@@ -26,55 +26,55 @@ class LinearObjective(Objective):
 
     def expand(self, compact: PyTree, examples: Examples, params: PyTree) -> PyTree:
         compact = compact / len(compact)
-        grad = {"coef": self._features(examples, params).transpose_dot(compact)}
-        if self._loss.intercept:
+        grad = {"coef": self.features(examples, params).transpose_dot(compact)}
+        if self.loss.intercept:
             grad["intercept"] = compact.sum(axis=0)
         return {name: grad[name].reshape(x.shape).astype(x.dtype) for name, x in params.items()}
 
     def example_grad_shapes(self, params: PyTree) -> PyTree:
-        return jax.ShapeDtypeStruct((self._loss.num_outputs or 1,), working_dtype(params))
+        return jax.ShapeDtypeStruct((self.loss.num_outputs or 1,), working_dtype(params))
 
     @property
-    def _is_dense(self) -> bool:
-        return not isinstance(self._data, SparseData) and not isinstance(self._loss, PairwiseLoss)
+    def is_dense(self) -> bool:
+        return not isinstance(self.data, SparseData) and not isinstance(self.loss, PairwiseLoss)
 
-    def _features(self, examples: Examples, params: PyTree) -> Dense | Sparse:
-        features, _ = self._loss._split(examples.rows)
+    def features(self, examples: Examples, params: PyTree) -> Dense | Sparse:
+        features, _ = self.loss.split(examples.rows)
         dtype = working_dtype(params)
-        if isinstance(self._loss, PairwiseLoss):
-            return differences(features[0], features[1], self._loss.num_items, dtype)
-        if isinstance(self._data, SparseData):
-            entries = self._data.entries
+        if isinstance(self.loss, PairwiseLoss):
+            return differences(features[0], features[1], self.loss.num_items, dtype)
+        if isinstance(self.data, SparseData):
+            entries = self.data.entries
             shape = len(examples.index), entries.num_columns
             return Sparse(functools.partial(entries.fold, features), shape, dtype)
         features = features.astype(dtype)
-        return Dense(features if self._centre is None else features - self._centre)
+        return Dense(features if self.centre is None else features - self.centre)
 
-    def _start_values(self, params: PyTree, examples: Examples) -> jax.Array:
-        shape = len(examples.index), self._loss.num_outputs or 1
+    def start_values(self, params: PyTree, examples: Examples) -> jax.Array:
+        shape = len(examples.index), self.loss.num_outputs or 1
         z = jax.lax.cond(
             optax.tree.norm(params, ord="inf") == 0,
             lambda: jnp.zeros(shape, working_dtype(params)),
-            lambda: self._predict(params, examples),
+            lambda: self.predict(params, examples),
         )
-        return self._link(z, examples).values
+        return self.link(z, examples).values
 
-    def _predict(self, params: PyTree, examples: Examples) -> jax.Array:
+    def predict(self, params: PyTree, examples: Examples) -> jax.Array:
         """z for each example, shape (b, K)."""
-        product = self._features(examples, params).dot(jnp.atleast_2d(params["coef"]))
-        return product + params["intercept"].reshape(1, -1) if self._loss.intercept else product
+        product = self.features(examples, params).dot(jnp.atleast_2d(params["coef"]))
+        return product + params["intercept"].reshape(1, -1) if self.loss.intercept else product
 
-    def _link(self, z: jax.Array, examples: Examples) -> Expansion:
-        return self._loss._expand(z, self._loss._split(examples.rows)[1])
+    def link(self, z: jax.Array, examples: Examples) -> Expansion:
+        return self.loss.expand(z, self.loss.split(examples.rows)[1])
 
     def _residuals(self, params: PyTree, examples: Examples) -> jax.Array:
-        return self._link(self._predict(params, examples), examples).residuals
+        return self.link(self.predict(params, examples), examples).residuals
 
-    def _values(self, params: PyTree, examples: Examples) -> jax.Array:
-        return self._link(self._predict(params, examples), examples).values
+    def values(self, params: PyTree, examples: Examples) -> jax.Array:
+        return self.link(self.predict(params, examples), examples).values
 
-    def _evaluate(self, params: PyTree, examples: Examples) -> tuple[jax.Array, PyTree]:
-        link = self._link(self._predict(params, examples), examples)
+    def evaluate(self, params: PyTree, examples: Examples) -> tuple[jax.Array, PyTree]:
+        link = self.link(self.predict(params, examples), examples)
         return link.values, self.expand(examples.weigh(link.residuals), examples, params)
 
     def _predict_many(self, params: PyTree, stack: PyTree, examples: Examples) -> jax.Array:
@@ -83,24 +83,24 @@ class LinearObjective(Objective):
             name: jnp.concatenate([x[None], stack[name]]).reshape(-1, *x.shape[x.ndim - ndim :])
             for (name, x), ndim in zip(sorted(params.items()), (1, 0), strict=False)
         }
-        outputs = self._loss.num_outputs or 1
-        return self._predict(stacked, examples).reshape(len(examples.index), -1, outputs)
+        outputs = self.loss.num_outputs or 1
+        return self.predict(stacked, examples).reshape(len(examples.index), -1, outputs)
 
-    def _segments(self, start: PyTree, ends: PyTree, examples: Examples) -> Segments:
+    def segments(self, start: PyTree, ends: PyTree, examples: Examples) -> Segments:
         stack = jax.vmap(optax.tree.sub, (0, None))(ends, start)
         z = self._predict_many(start, stack, examples).swapaxes(0, 1)
         moves = z[1:]
 
         def expand(z: jax.Array) -> tuple[jax.Array, jax.Array]:
-            return self._link(z, examples)[:2]
+            return self.link(z, examples)[:2]
 
         values, residuals = jax.vmap(expand)(z.at[1:].add(z[0]))
         slopes = (row_dots(r, moves) for r in (residuals[0], residuals[1:]))
         return Segments(values[0], values[1:], *slopes)
 
-    def _inspect(self, params: PyTree, examples: Examples, probes: PyTree) -> Inspection:
-        outputs, both = self._loss.num_outputs or 1, self._predict_many(params, probes, examples)
-        link, moves = self._link(both[:, 0], examples), both[:, 1:]
+    def inspect(self, params: PyTree, examples: Examples, probes: PyTree) -> Inspection:
+        outputs, both = self.loss.num_outputs or 1, self._predict_many(params, probes, examples)
+        link, moves = self.link(both[:, 0], examples), both[:, 1:]
         if outputs == 1:
             squares = row_sums(moves[..., 0] ** 2) / moves.shape[1]
             curvatures, slopes_sq = link.traces() * squares, link.residuals[:, 0] ** 2 * squares
@@ -116,16 +116,16 @@ class LinearObjective(Objective):
         grad = self.expand(examples.weigh(link.residuals), examples, params)
         return Inspection(link.values, grad, slopes_sq, jnp.abs(curvatures), link.residuals)
 
-    def _prepare(self, anchor: PyTree, examples: Examples) -> Examples:
+    def prepare(self, anchor: PyTree, examples: Examples) -> Examples:
         if examples.kept is not None:
             return examples
         return examples._replace(kept=self._residuals(anchor, examples))
 
     def _grad_difference(self, params: PyTree, anchor: PyTree, examples: Examples) -> PyTree:
-        change = self._residuals(params, examples) - self._prepare(anchor, examples).kept
+        change = self._residuals(params, examples) - self.prepare(anchor, examples).kept
         return self.expand(examples.weigh(change), examples, params)
 
-    def _hvp(
+    def hessian_product(
         self,
         params: PyTree,
         examples: Examples,
@@ -133,16 +133,16 @@ class LinearObjective(Objective):
         columns: jax.Array | None = None,
     ) -> Callable[[PyTree], PyTree]:
         """With `columns`, the product is restricted to those dense features and the intercept."""
-        link = self._link(self._predict(params, examples), examples)
+        link = self.link(self.predict(params, examples), examples)
         objective = self
         if columns is not None:
-            features = self._features(examples, params)
+            features = self.features(examples, params)
             assert isinstance(features, Dense)
             examples = examples._replace(rows=(features.matrix[:, columns], None))
-            objective = dataclasses.replace(self, _centre=None)
+            objective = dataclasses.replace(self, centre=None)
 
         def product(direction: PyTree) -> PyTree:
-            moves = objective._predict(direction, examples)
+            moves = objective.predict(direction, examples)
             image = link.product(moves)
             if secant is not None:
                 slopes = secant(link.values) * row_dots(link.residuals, moves)
@@ -151,10 +151,10 @@ class LinearObjective(Objective):
 
         return product
 
-    def _feature_norms_sq(self, params: PyTree, examples: Examples) -> jax.Array:
+    def feature_norms_sq(self, params: PyTree, examples: Examples) -> jax.Array:
         """‖aᵢ‖², with the intercept as a column of ones."""
-        return self._features(examples, params).row_norms_sq() + self._loss.intercept
+        return self.features(examples, params).row_norms_sq() + self.loss.intercept
 
-    def _grad_norms_sq(self, params: PyTree, examples: Examples) -> jax.Array:
+    def grad_norms_sq(self, params: PyTree, examples: Examples) -> jax.Array:
         squares = (self._residuals(params, examples) ** 2).sum(axis=1)
-        return squares * self._feature_norms_sq(params, examples)
+        return squares * self.feature_norms_sq(params, examples)

@@ -41,7 +41,7 @@ class Mask(NamedTuple):
 class Penalty:
     """A penalty on some leaves of the parameters. The functions in `sj.penalties` build these."""
 
-    _masks: tuple[Mask, ...] = static(default=(), repr=False)
+    masks: tuple[Mask, ...] = static(default=(), repr=False)
 
     def value(self, params: PyTree) -> jax.Array:
         """h(params). A constraint counts as 0."""
@@ -49,7 +49,7 @@ class Penalty:
 
     def prox(self, params: PyTree, step_size: Scalar) -> PyTree:
         """argmin over x of h(x) + ‖x − params‖² / (2 step_size)."""
-        return self._prox_scaled(params, jax.tree.map(lambda _: step_size, params))
+        return self.prox_scaled(params, jax.tree.map(lambda _: step_size, params))
 
     # Subclasses see a tree in which the leaves that are not penalised are None.
 
@@ -69,43 +69,43 @@ class Penalty:
         """Lowers scales until `_prox` is exact for steps of scale²: by default, to the least."""
         return optax.tree.full_like(scale, optax.tree.min(scale))
 
-    def _has_exact_change(self) -> bool:
+    def has_exact_change(self) -> bool:
         """Whether h is finite everywhere, and `_change` free of cancellation."""
         return type(self) is Penalty
 
-    def _takes_any_steps(self, params: PyTree) -> bool:
+    def takes_any_steps(self, params: PyTree) -> bool:
         """Whether `_pool` changes nothing."""
-        return self._has_exact_change()
+        return self.has_exact_change()
 
-    def _strengths(self) -> list[Scalar]:
+    def strengths(self) -> list[Scalar]:
         return []
 
-    def _ridge(self) -> Scalar | None:
+    def ridge(self) -> Scalar | None:
         """λ, if h includes (λ/2)‖x‖²."""
         return None
 
-    def _nonsmooth(self) -> "Penalty | None":
+    def nonsmooth(self) -> "Penalty | None":
         """h without that term, or None if nothing is left."""
         return None
 
-    def _enter(self, params: PyTree) -> PyTree:
+    def enter(self, params: PyTree) -> PyTree:
         """The nearest point at which h is finite."""
         return params
 
     def _select(self, tree: PyTree) -> PyTree:
         leaves, structure = flatten(tree)
         return structure.unflatten(
-            x if on else None for x, on in zip(leaves, self._flags(tree), strict=True)
+            x if on else None for x, on in zip(leaves, self.flags(tree), strict=True)
         )
 
-    def _flags(self, params: PyTree) -> list[bool]:
-        columns = [mask.flags_for(params) for mask in self._masks]
+    def flags(self, params: PyTree) -> list[bool]:
+        columns = [mask.flags_for(params) for mask in self.masks]
         return [all(c[i] for c in columns) for i in range(len(jax.tree.leaves(params)))]
 
     def _apply(self, function: Callable[..., PyTree], tree: PyTree, *others: PyTree) -> PyTree:
         """`tree` with its penalised leaves replaced by `function` of them."""
         leaves, structure = flatten(tree)
-        flags = self._flags(tree)
+        flags = self.flags(tree)
         if not any(flags):
             return tree
 
@@ -118,28 +118,28 @@ class Penalty:
             next(new).astype(x.dtype) if on else x for x, on in zip(leaves, flags, strict=True)
         )
 
-    def _prox_scaled(self, params: PyTree, steps: PyTree) -> PyTree:
+    def prox_scaled(self, params: PyTree, steps: PyTree) -> PyTree:
         """The proximal map with a step for each entry, as coarse as `_pooled` makes them."""
         return self._apply(self._prox, params, steps)
 
-    def _prox_and_shrinkage(self, params: PyTree, steps: PyTree) -> tuple[PyTree, PyTree]:
+    def prox_and_shrinkage(self, params: PyTree, steps: PyTree) -> tuple[PyTree, PyTree]:
         """`_prox_scaled`, and what it takes off `params`, which subtracting would round."""
-        landed = self._prox_scaled(params, steps)
+        landed = self.prox_scaled(params, steps)
         return landed, self._apply(
             lambda _, *parts: self._shrinkage(*parts),
             optax.tree.zeros_like(params),
             *(params, steps, landed),
         )
 
-    def _change(self, new: PyTree, old: PyTree) -> jax.Array:
+    def change(self, new: PyTree, old: PyTree) -> jax.Array:
         """h(new) − h(old), entry by entry where h allows it."""
         return jnp.asarray(self._difference(self._select(new), self._select(old)))
 
-    def _pooled(self, scale: PyTree) -> PyTree:
+    def pooled(self, scale: PyTree) -> PyTree:
         return self._apply(self._pool, scale)
 
-    def _ridges(self, params: PyTree) -> PyTree:
+    def ridges(self, params: PyTree) -> PyTree:
         """λ for each leaf, and 0 where it is not penalised."""
-        ridge = self._ridge()
-        strengths = (ridge if on and ridge is not None else 0.0 for on in self._flags(params))
+        ridge = self.ridge()
+        strengths = (ridge if on and ridge is not None else 0.0 for on in self.flags(params))
         return flatten(params)[1].unflatten(strengths)

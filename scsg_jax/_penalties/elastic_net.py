@@ -44,14 +44,14 @@ class ElasticNet(Penalty):
     def _pool(self, scale: PyTree) -> PyTree:
         return scale
 
-    def _has_exact_change(self) -> bool:
+    def has_exact_change(self) -> bool:
         return True
 
-    def _strengths(self) -> list[Scalar]:
+    def strengths(self) -> list[Scalar]:
         return [x for x in (self.l1, self.l2) if x is not None]
 
-    def _ridge(self) -> Scalar | None:
+    def ridge(self) -> Scalar | None:
         return self.l2
 
-    def _nonsmooth(self) -> Penalty | None:
+    def nonsmooth(self) -> Penalty | None:
         return None if self.l1 is None else dataclasses.replace(self, l2=None)

@@ -50,8 +50,8 @@ class GroupLasso(Penalty):
 
         return jax.tree.map(least, scale)
 
-    def _strengths(self) -> list[Scalar]:
+    def strengths(self) -> list[Scalar]:
         return [self.strength]
 
-    def _nonsmooth(self) -> Penalty | None:
+    def nonsmooth(self) -> Penalty | None:
         return self

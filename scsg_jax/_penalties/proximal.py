@@ -61,10 +61,10 @@ class Proximal(Penalty):
             lambda k: (least * (1 << k.astype(jnp.uint32))).astype(k.dtype), octaves
         )
 
-    def _nonsmooth(self) -> Penalty | None:
+    def nonsmooth(self) -> Penalty | None:
         return self
 
-    def _enter(self, params: PyTree) -> PyTree:
+    def enter(self, params: PyTree) -> PyTree:
         return self.prox(params, 1e-20)
 
 

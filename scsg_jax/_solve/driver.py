@@ -37,7 +37,7 @@ def drive(
             return advance(run, NO_QUOTA)[0]
         more = np.any(jax.device_get(jax.block_until_ready(unfinished)))
         speed = np.float32(_SECONDS_PER_CALL / (time.perf_counter() - started))
-        objective._data.raise_failure(after=unfinished)
+        objective.data.raise_failure(after=unfinished)
         if observe is not None:
             observe(run)
         if not more:

@@ -50,7 +50,7 @@ class Run(NamedTuple):
 
 @jax.jit
 def first_state(objective: Objective, method: Method, params: PyTree, seed: jax.Array) -> State:
-    params = objective._penalty._enter(params)
+    params = objective.penalty.enter(params)
     zero, no_count = jnp.int32(0), jnp.zeros(2, jnp.uint32)
     state = State(
         params=params,
@@ -69,7 +69,7 @@ def first_state(objective: Objective, method: Method, params: PyTree, seed: jax.
 
 
 def _with_weighting(objective: Objective, state: State) -> State:
-    weighting = objective._data.weighting
+    weighting = objective.data.weighting
     if weighting is None:
         return state
     return state._replace(mean_weight=weighting.mean, heaviest_row=weighting.heaviest)
@@ -155,7 +155,7 @@ def _tick(
     awake: jax.Array,
 ) -> tuple[Run, jax.Array]:
     """Begins a stage if none is under way, takes some of its steps, and ends it if that is all."""
-    state, data = run.state, objective._data
+    state, data = run.state, objective.data
     begins = awake & (run.block == _BETWEEN_STAGES)
     _, stage = when(
         begins, lambda both: (both[0], _begin(objective, method, both[0], tol)), (state, run.stage)
@@ -175,7 +175,7 @@ def _tick(
         draws,
         stage.length,
         (start, stop),
-        lambda block: objective._prepare(stage.anchor.params, block) if stage.anchor else block,
+        lambda block: objective.prepare(stage.anchor.params, block) if stage.anchor else block,
     )
     stage = stage._replace(carry=carry)
 
@@ -201,7 +201,7 @@ def _begin(objective: Objective, method: Method, state: State, tol: Any) -> Stag
     if anchor is not None and stage.status is None:
         status = jnp.where(all_finite((anchor.value, anchor.grad)), status, Status.DIVERGED.value)
     if anchor is not None and tol is not None:
-        norm = jnp.sqrt(objective._stationarity_sq(anchor.params, anchor.grad)) + anchor.error
+        norm = jnp.sqrt(objective.stationarity_sq(anchor.params, anchor.grad)) + anchor.error
         verdict = jnp.where(norm <= tol, Status.CONVERGED.value, _GO_ON)
         status = jnp.where(status == Status.DIVERGED, status, verdict)
     batch_size = counter.word(0 if anchor is None else anchor.size)
@@ -250,7 +250,7 @@ def _end(objective: Objective, method: Method, state: State, stage: Stage, draws
 
 @jax.jit(static_argnames="metrics")
 def measure(objective: Objective, state: State, metrics: Metrics) -> History:
-    values = objective._report(widen(state.params)) if metrics is None else metrics(state.params)
+    values = objective.report(widen(state.params)) if metrics is None else metrics(state.params)
     return History(_passes(state, state.examples, objective.size), strong(values))
 
 

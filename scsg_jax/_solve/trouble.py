@@ -44,7 +44,7 @@ def warn_of_trouble(problem: Problem, state: State, stacklevel: int) -> None:
 
 
 def _cure_for_stall(problem: Problem) -> str:
-    coarsest = max(problem.objective._dtypes, key=lambda dtype: float(jnp.finfo(dtype).eps))
+    coarsest = max(problem.objective.dtypes, key=lambda dtype: float(jnp.finfo(dtype).eps))
     if coarsest.itemsize < 4:
         return f"{coarsest} holds too few digits, so use float32 parameters"
     wider = "" if coarsest.itemsize > 4 else ", or use float64 (jax_enable_x64)"

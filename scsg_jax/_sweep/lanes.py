@@ -70,7 +70,7 @@ class Layout(NamedTuple):
 def plan_layout(
     problem: Problem, shape: tuple[int, ...], vectorize: bool | None, on_mesh: bool
 ) -> Layout:
-    lanes, on_disk = math.prod(shape), isinstance(problem.objective._data, DiskData)
+    lanes, on_disk = math.prod(shape), isinstance(problem.objective.data, DiskData)
     if vectorize is None:
         vectorize = problem.traced or not (on_cpu() or on_disk)
     alone = Layout(shape, problem.metrics, vectorize, 1, None)

@@ -141,7 +141,7 @@ def sweep(
             groups = drive_lanes(layout, shared, groups, problem.options, progress, callback)
         ends = [(lanes.run.state, lanes.run.history) for lanes in groups]
         summary = _summarise(layout, shared.objective, ends, step_sizes)
-        objective._data.raise_failure(after=summary)
+        objective.data.raise_failure(after=summary)
         return summary
 
     return place.call(run, problem.objective, params)
@@ -158,7 +158,7 @@ def _summarise(layout: Layout, objective: Objective, ends: PyTree, step_sizes: A
 
         settled = (state.status == Status.CONVERGED) | (state.status == Status.STALLED)
         held = history and when(settled, hold, history)
-        final = None if step_sizes is None else objective._report(widen(state.params))["loss"]
+        final = None if step_sizes is None else objective.report(widen(state.params))["loss"]
         return loop.close_run(state, history, objective.size), held, final
 
     results, history, final = layout.unpad(layout.map(close_lane, objective, interleave(ends)))

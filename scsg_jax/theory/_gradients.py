@@ -21,7 +21,7 @@ class Estimate(NamedTuple):
 
 
 def grad_norms_sq(objective: Objective, params: PyTree, examples: Examples) -> jax.Array:
-    return objective._grad_norms_sq(params, examples)
+    return objective.grad_norms_sq(params, examples)
 
 
 @jax.jit

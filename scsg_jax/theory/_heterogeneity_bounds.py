@@ -15,7 +15,7 @@ from scsg_jax.theory._scan import Point
 
 
 def _feature_norms_sq(objective: LinearObjective, params: PyTree, examples: Examples) -> jax.Array:
-    return objective._feature_norms_sq(params, examples)
+    return objective.feature_norms_sq(params, examples)
 
 
 def reference_point_bound(

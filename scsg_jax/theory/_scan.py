@@ -37,7 +37,7 @@ class Point(NamedTuple):
     def call(self, function: Callable[..., PyTree]) -> PyTree:
         """`function(objective, params)`, wherever the data lives."""
         out = Placement.of(self.params, self.objective).call(function, *self)
-        self.objective._data.raise_failure(after=out)
+        self.objective.data.raise_failure(after=out)
         return out
 
     def summarise(self, quantity: Quantity, key: Any = None, size: int | None = None) -> Summary:
@@ -57,5 +57,5 @@ def _summarise(
 
     batch, dtype = sample_subset(key, objective.size, size), working_dtype(params)
     start = Total(jnp.zeros(2, dtype), jnp.zeros(2, dtype)), jnp.full((), -jnp.inf, dtype)
-    total, largest = objective._data.scan(batch, visit, start, most=objective._most(params))
+    total, largest = objective.data.scan(batch, visit, start, most=objective.most_rows(params))
     return Summary(total.sum[0], total.sum[1], largest)

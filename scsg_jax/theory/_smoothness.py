@@ -35,14 +35,14 @@ def is_exact(loss: Any) -> bool:
 
 def each_smoothness(objective: Objective, params: PyTree, examples: Examples) -> jax.Array:
     if isinstance(objective, LinearObjective):
-        curvature = objective._loss.smoothness
+        curvature = objective.loss.smoothness
         if curvature is None:
-            hessians = objective._link(objective._predict(params, examples), examples).hessians()
+            hessians = objective.link(objective.predict(params, examples), examples).hessians()
             curvature = jnp.abs(jnp.linalg.eigvalsh(hessians)).max(axis=1)
-        return curvature * objective._feature_norms_sq(params, examples)
+        return curvature * objective.feature_norms_sq(params, examples)
 
     def largest_eigenvalue(row: PyTree) -> jax.Array:
-        _, product = jax.linearize(jax.grad(lambda x: objective._one_loss(x, row)), params)
+        _, product = jax.linearize(jax.grad(lambda x: objective.one_loss(x, row)), params)
 
         def iterate(_: int, vector: PyTree) -> PyTree:
             unit = optax.tree.scale(jax.lax.rsqrt(norm_sq(vector) + 1e-30), vector)
@@ -51,7 +51,7 @@ def each_smoothness(objective: Objective, params: PyTree, examples: Examples) ->
         start = optax.tree.random_like(jax.random.key(0), params)
         return jnp.sqrt(norm_sq(jax.lax.fori_loop(0, _POWER_ITERATIONS, iterate, start)))
 
-    return jax.vmap(largest_eigenvalue)(objective._rows(examples))
+    return jax.vmap(largest_eigenvalue)(objective.dense_rows(examples))
 
 
 def smoothness(loss: Loss, params: PyTree, data: PyTree, *, local: bool = False) -> Smoothness:

@@ -29,10 +29,10 @@ def extents(objective: Objective, old: AutoMemory, chunk: Examples, key: jax.Arr
     if isinstance(objective, LinearObjective):
         known = jnp.atleast_2d(old.diagonal["coef"])[0]
         stale = (old.batch_size < objective.size) | (old.damping > 1)  # or in doubt: it overshot
-        measure = objective._features(chunk, old.origin).extents
+        measure = objective.features(chunk, old.origin).extents
         return lax.cond(stale, lambda: measure().astype(known.dtype), lambda: known)
     # These cost as much as the gradient, so a ridge gets the first chance to do their work.
-    ridge = objective._penalty._ridge()
+    ridge = objective.penalty.ridge()
     needed = True if ridge is None else (ridge == 0) | (old.undone > 0)
     return lax.cond(
         needed,
@@ -51,6 +51,6 @@ def _gradient_extents(
     chunk = chunk._replace(weight=size * prng.signs(key, (rows,)))
     places = (lax.iota(jnp.int32, count * size) % rows).reshape(count, size)
     groups = jax.tree.map(lambda x: x[places], chunk)
-    values, grads = jax.vmap(objective._evaluate, (None, 0))(origin, groups)
+    values, grads = jax.vmap(objective.evaluate, (None, 0))(origin, groups)
     unit = lax.rsqrt(jnp.abs(values).mean() + TINY)
     return jax.tree.map(lambda g: (jnp.abs(g).max(axis=0) * unit).astype(g.dtype), grads)

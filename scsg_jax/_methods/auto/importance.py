@@ -45,12 +45,12 @@ def plain_anchor(objective: Objective, params: PyTree) -> tuple[Anchor, Moments]
     """The gradient over all the data, without a pool."""
 
     def look(chunk: Examples) -> tuple[PyTree, jax.Array]:
-        values, grad = objective._evaluate(params, chunk)
+        values, grad = objective.evaluate(params, chunk)
         return grad, _powers(values, chunk)
 
     batch = Everything(objective.size)
-    grad, (value, magnitude, root) = objective._mean(look, batch)
-    return objective._anchor(params, grad, value, batch), Moments(magnitude, root**4)
+    grad, (value, magnitude, root) = objective.mean(look, batch)
+    return objective.make_anchor(params, grad, value, batch), Moments(magnitude, root**4)
 
 
 class Pool(NamedTuple):
@@ -131,7 +131,7 @@ def survey(
     @jax.jit
     def look(chunk: Examples) -> tuple[PyTree, Examples, PyTree]:
         plain, chunk = centring.applied(objective, chunk)
-        seen = plain._inspect(params, chunk, old.probes)
+        seen = plain.inspect(params, chunk, old.probes)
         # An example's smoothness under P is at most B if P accounts for it. More means that the
         # last stage never saw its like, and B is enough to get it into the next sample.
         smoothness = seen.curvatures + weight(seen.values) * seen.slopes_sq
@@ -140,7 +140,7 @@ def survey(
         extents = None if plan.fit is None else damping.extents(plain, old, chunk, key)
         return (seen.grad, _powers(seen.values, chunk)), rows, extents
 
-    sum_shapes, row_shapes, extent_shapes = objective._shapes_of(look, batch)
+    sum_shapes, row_shapes, extent_shapes = objective.shapes_of(look, batch)
     kept_size = sum(x.size // len(x) for x in jax.tree.leaves(row_shapes.kept))
     least = max(4096, plan.minibatch, plan.sample)
     size = min(objective.size, _MOST_SLOTS, max(least, _MOST_KEPT // max(1, kept_size)))
@@ -152,11 +152,15 @@ def survey(
         return carry[0].add(sums), slots, jax.tree.map(jnp.maximum, carry[2], extents)
 
     slots = _Slots(jnp.zeros(size, jnp.float32), jnp.full(size, jnp.inf, jnp.float32), empty)
-    start = Total.like(sum_shapes, objective._data, batch), slots, zeros(extent_shapes)
-    total, slots, extents = objective._data.scan(batch, visit, start, keep=True)
+    start = Total.like(sum_shapes, objective.data, batch), slots, zeros(extent_shapes)
+    total, slots, extents = objective.data.scan(batch, visit, start, keep=True)
     grad, (value, magnitude, root) = total.sum
     pool = _resample(slots, batch, key, max(least, power_of_two(2 * size)))
-    return objective._anchor(params, grad, value, batch), Moments(magnitude, root**4, extents), pool
+    return (
+        objective.make_anchor(params, grad, value, batch),
+        Moments(magnitude, root**4, extents),
+        pool,
+    )
 
 
 def _resample(slots: _Slots, batch: Batch, key: jax.Array, count: int) -> Pool:

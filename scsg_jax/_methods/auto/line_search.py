@@ -80,8 +80,8 @@ def _evaluate(
 ) -> tuple[_Means, _AgainstOrigin]:
     def means(chunk: Examples) -> tuple[_Means, _AgainstOrigin]:
         plain, chunk = centring.applied(objective, chunk)
-        seen = plain._segments(start, ends, chunk)
-        base = lax.cond(compare, lambda: plain._start_values(origin, chunk), lambda: seen.start)
+        seen = plain.segments(start, ends, chunk)
+        base = lax.cond(compare, lambda: plain.start_values(origin, chunk), lambda: seen.start)
         over = jnp.vstack([seen.start, seen.ends]) - base
         squares = jax.vmap(chunk.weigh)(over**2) / len(base)
         own = _rises(seen), seen.start_slopes, seen.end_slopes
@@ -90,7 +90,7 @@ def _evaluate(
         found = jnp.split(jax.vmap(chunk.mean)(jnp.concatenate(terms)), edges)
         return _Means(*found[:3]), _AgainstOrigin(*found[3:])
 
-    return objective._mean(means, sample)
+    return objective.mean(means, sample)
 
 
 def search(
@@ -119,19 +119,19 @@ def search(
         origin_is_behind: Whether all the data has already shown the anchor to be no worse.
         due: False skips the search.
     """
-    penalty, exact = objective._penalty, sample.size == objective.size
+    penalty, exact = objective.penalty, sample.size == objective.size
     here, _, stored_origin = stored
     fallback, origin = (centring.to_local(objective, x) for x in stored[1:])
     dtype, whole = anchor.value.dtype, lengths.index(1)
     # Where a penalty or a constraint holds the loss on a slope, rounding has a first-order cost.
     slack = jnp.zeros((), dtype)
-    if not penalty._has_exact_change():
+    if not penalty.has_exact_change():
         leverage = optax.tree.norm(optax.tree.mul(anchor.grad, anchor.params), ord=1)
         slack = (4 * jnp.finfo(dtype).eps * (leverage + penalty.value(anchor.params))).astype(dtype)
 
     def candidate(line: Line, length: jax.Array) -> PyTree:
         point = add_scale(line.start, length, line.step.change)
-        point = optax.tree.where(length > 1, penalty._enter(point), point)
+        point = optax.tree.where(length > 1, penalty.enter(point), point)
         return centring.to_stored(objective, optax.tree.where(length == 1, line.step.point, point))
 
     def one_round(loop: tuple) -> tuple:
@@ -145,10 +145,10 @@ def search(
         moves = jax.vmap(optax.tree.sub, (0, None))(ends, line.start)
         slope = jax.vmap(optax.tree.vdot, (0, None))(moves, anchor.grad)
         slope = jnp.where(exact | retreating, means.slope, slope)
-        change = jax.vmap(penalty._change, (0, None))(ends, line.start)
+        change = jax.vmap(penalty.change, (0, None))(ends, line.start)
         rise = means.rise + (slope - means.slope) + change
 
-        over = against.excess + penalty._change(line.start, origin) + jnp.pad(change, (1, 0))
+        over = against.excess + penalty.change(line.start, origin) + jnp.pad(change, (1, 0))
         variance = jnp.maximum(against.variance - against.excess**2 / sample.size, 0)
         doubt = jnp.fmin(_STANDARD_ERRORS * jnp.sqrt(variance), against.magnitude / 2)
         rounding = 2 * jnp.finfo(dtype).eps * against.size + slack

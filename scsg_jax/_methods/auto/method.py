@@ -127,7 +127,7 @@ class Auto(Method):
         coast = optax.tree.cast_like(coast, carry.velocity)
         ahead = optax.tree.add(anchor.params, optax.tree.add(carry.step.change, coast))
         direction = objective.variance_reduced_grad(ahead, anchor, examples)  # ν_k
-        direction = objective._with_ridge(ahead, direction)
+        direction = objective.with_ridge(ahead, direction)
         step_size = notes.memory.step_size * tuning.decay(carry.taken, stage.length)
         step = notes.inner_metric.step(objective, ahead, direction, step_size)
         size = notes.inner_metric.size_of(objective, step, direction, step_size)
@@ -145,7 +145,7 @@ class Auto(Method):
         objective = centring.centred(objective, notes.centre)
         step, finite = carry.step, all_finite((anchor.value, anchor.grad))
         cancels = plan.fit is None or (notes.centre is not None and notes.centre.size <= 2**14)
-        if cancels and objective._penalty._has_exact_change():
+        if cancels and objective.penalty.has_exact_change():
             step = line_search.best_rounding(objective, notes.metric, anchor.params, step)
 
         size = jnp.maximum(tuning.check_size(anchor.size, n), ~finite * anchor.size)
@@ -191,7 +191,7 @@ def _remember(
 ) -> AutoMemory:
     """The memory after a stage's measurements. Those at an anchor that overflowed are dropped."""
     old, anchor = state.memory, new.anchor
-    value = anchor.value + objective._penalty.value(state.params)
+    value = anchor.value + objective.penalty.value(state.params)
     diagonal = jax.tree.map(lambda scale: scale**-2, new.fit.metric.scale)
     if new.moments.extents is not None and isinstance(objective, LinearObjective):
         diagonal["coef"] = jnp.broadcast_to(new.moments.extents, diagonal["coef"].shape)
@@ -212,7 +212,7 @@ def _remember(
 
 def _evidence(objective: Objective, plan: Plan, new: proposal.Proposal) -> stopping.Evidence:
     params, metric, settings = new.anchor.params, new.fit.metric, new.settings
-    penalty = objective._penalty.value(params)
+    penalty = objective.penalty.value(params)
     terms = jax.tree.map(jnp.square, metric.unscaled(params))
     # Along a direction that it could not finish, a stage gains the decrement times its total reach.
     reach = settings.inner_steps * settings.step_size / (1 - settings.momentum)
@@ -223,12 +223,12 @@ def _evidence(objective: Objective, plan: Plan, new: proposal.Proposal) -> stopp
         decrement=new.solution.decrement,
         sampling_error=new.slopes_sq / (2.0 * objective.size),
         rounding=metric.rounding(params),
-        stored_rounding=metric.rounding(params, objective._dtypes),
+        stored_rounding=metric.rounding(params, objective.dtypes),
         explained=optax.tree.sum(terms) - optax.tree.max(terms),
         newton=jnp.asarray(new.newton),
         complete=jnp.asarray(new.solution.complete),
         can_lengthen=jnp.asarray(new.can_lengthen),
-        blurred=objective._blurred | (plan.fit is not None and centring.has_flat_column(objective)),
+        blurred=objective.blurred | (plan.fit is not None and centring.has_flat_column(objective)),
         overdamping=jnp.asarray(new.fit.overdamping),
         exposure=jnp.minimum(exposure, 1),
     )

@@ -63,7 +63,7 @@ def plan_for(objective: Objective, params: PyTree) -> Plan:
     fit: Callable[..., Fit] | None
     lengths: tuple[float, ...]
     # Beyond that, a whole Hessian is still worth its cost if the alternative is a diagonal.
-    diagonal = not isinstance(objective, LinearObjective) or objective._penalty._nonsmooth()
+    diagonal = not isinstance(objective, LinearObjective) or objective.penalty.nonsmooth()
     affordable = size < n and n * size**2 <= 8 * _HESSIAN_WORK and size <= 2 * _SMALL_MODEL
     if size <= _SMALL_MODEL or (diagonal and affordable):
         fit, least_curvature, lengths = None, 1.0, _FEW_LENGTHS
@@ -72,7 +72,7 @@ def plan_for(objective: Objective, params: PyTree) -> Plan:
         first_batch = 4 * power_of_two(max(3 * size, 4 * minibatch, 1024))
     else:
         (fit, rows, least_curvature), lengths = _preconditioner(objective, params), (1,)
-        direct = n <= min(4 * size, FEW_ROWS) and n * objective._data.row_bytes <= _HELD_BYTES
+        direct = n <= min(4 * size, FEW_ROWS) and n * objective.data.row_bytes <= _HELD_BYTES
         sample = power_of_two(min(rows, 2 * n))
         first_batch = 4 * max(sample, 4 * minibatch)
     return Plan(
@@ -93,12 +93,12 @@ def _preconditioner(objective: Objective, params: PyTree) -> tuple[Callable[...,
 
     A penalty that is not smooth needs a diagonal.
     """
-    smooth, size = objective._penalty._nonsmooth() is None, optax.tree.size(params)
+    smooth, size = objective.penalty.nonsmooth() is None, optax.tree.size(params)
     if not isinstance(objective, LinearObjective):
         return deflate if smooth and size <= _MOST_DEFLATED else equilibrate, 1024, 1e-6
-    outputs, width = objective._loss.num_outputs or 1, params["coef"].shape[-1]
-    if not objective._is_dense:  # about 16 entries of an average column, within a bound on memory
-        entries = objective._data.entries.width if isinstance(objective._data, SparseData) else 2
+    outputs, width = objective.loss.num_outputs or 1, params["coef"].shape[-1]
+    if not objective.is_dense:  # about 16 entries of an average column, within a bound on memory
+        entries = objective.data.entries.width if isinstance(objective.data, SparseData) else 2
         rows = max(1024, min(16 * width, 2**21 // outputs) // entries)
         return fit_variances, min(rows, 2**17), 1e-6
     if not smooth or outputs > _MOST_OUTPUTS:
@@ -112,24 +112,24 @@ def _probes(objective: Objective, params: PyTree) -> int:
     """This sets a shape in the checkpointed memory, so it must not change."""
     if not isinstance(objective, LinearObjective):
         return 4 if optax.tree.size(params) <= 768 else 2
-    return -(-6 // (objective._loss.num_outputs or 1)) if objective._is_dense else 1
+    return -(-6 // (objective.loss.num_outputs or 1)) if objective.is_dense else 1
 
 
 def _minibatch(objective: Objective) -> int:
     """Enough rows to keep the hardware busy, and to outweigh a step's work on the parameters."""
     rows = 256 if on_cpu() else 2048
-    if isinstance(objective._data, SparseData) and not objective._data.dense_rows:
-        entries = objective._data.entries
+    if isinstance(objective.data, SparseData) and not objective.data.dense_rows:
+        entries = objective.data.entries
         rows = max(rows, min(2**15, 2 * entries.num_columns // entries.width))
     return power_of_two(min(rows, max(32, objective.size // 16)))
 
 
 def _working_set(objective: Objective, params: PyTree) -> int | None:
     """A lasso uses at most n features. As many again are candidates."""
-    if not (isinstance(objective, LinearObjective) and objective._is_dense):
+    if not (isinstance(objective, LinearObjective) and objective.is_dense):
         return None
     width = max(256, 2 * objective.size)
-    lasso = isinstance(objective._penalty._nonsmooth(), ElasticNet)
+    lasso = isinstance(objective.penalty.nonsmooth(), ElasticNet)
     return width if lasso and 3 * width <= params["coef"].shape[-1] else None
 
 

@@ -51,25 +51,25 @@ def newton_step(
     n, (fit_key, probe_key) = objective.size, split(key, 2)
     anchor, moments = importance.plain_anchor(objective, params)
     site = _site(anchor, moments, old, newton=True)._replace(added_share=0.0)
-    grad = objective._with_ridge(params, anchor.grad)
+    grad = objective.with_ridge(params, anchor.grad)
     if plan.fit is None:
         fit = fit_hessian(objective, site, Everything(n))
         probes = _probes(plan, fit.metric, params, probe_key)
         solution = _solve_small(objective, site, fit.metric, old, jnp.bool_(True))
-        slopes_sq = objective._mean(
+        slopes_sq = objective.mean(
             lambda rows: _slopes_sq(objective, params, probes, rows), Everything(n)
         )
         can_lengthen: Scalar = False
     else:
-        rows = objective._data.take(Examples(lax.iota(jnp.int32, n)))
+        rows = objective.data.take(Examples(lax.iota(jnp.int32, n)))
         fit = plan.fit(objective, site, rows, fit_key)
         probes = _probes(plan, fit.metric, params, probe_key)
-        product = objective._hvp(params, rows, site.secant)
+        product = objective.hessian_product(params, rows, site.secant)
         model = iterative.Model(objective, params, grad, product, fit.metric)
-        work = n * objective._data.row_bytes + 64 * optax.tree.size(params)
+        work = n * objective.data.row_bytes + 64 * optax.tree.size(params)
         limit = max(256, min(4096, _MOST_BYTES // work))
         most = jnp.minimum(_FIRST_ITERATIONS * old.stretch, limit).astype(jnp.int32)
-        if objective._penalty._nonsmooth() is None:
+        if objective.penalty.nonsmooth() is None:
             solution = iterative.conjugate_gradients(model, most)
         elif plan.working_set is None:
             solution = iterative.proximal_gradients(model, pick(probes, 0), most)
@@ -95,7 +95,7 @@ def inner_steps(
     anchor, moments, pool = importance.survey(objective, params, batch, old, pool_key, plan)
     newton = (anchor.size == objective.size) & (plan.fit is None)
     site = _site(anchor, moments, old, newton)
-    grad = objective._with_ridge(params, anchor.grad)
+    grad = objective.with_ridge(params, anchor.grad)
     still = Step(optax.tree.zeros_like(params), params)
     size: Scalar
     metric: Metric
@@ -103,7 +103,7 @@ def inner_steps(
         least = min(plan.first_batch // 4, plan.sample)
         size = jnp.where(newton, plan.sample, least)
         sample = pool.batch(sample_key, size, plan.sample)
-        smooth = objective._penalty._nonsmooth() is None
+        smooth = objective.penalty.nonsmooth() is None
         fit = fit_hessian(objective, site, sample, refine=smooth | newton)
         assert isinstance(fit.metric, Hessian)
         metric = fit.metric if smooth else decouple(objective, fit.metric)
@@ -111,7 +111,7 @@ def inner_steps(
         solution = choose(newton, _solve_small(objective, site, fit.metric, old, newton), solution)
     else:
         size = plan.sample
-        rows = objective._data.take(pool.sample(sample_key, size))
+        rows = objective.data.take(pool.sample(sample_key, size))
         fit = plan.fit(objective, site, rows, fit_key)
         metric = fit.metric
         solution = Solution(still, metric.decrement(objective, params, grad))
@@ -119,9 +119,9 @@ def inner_steps(
     probes = _probes(plan, fit.metric, params, probe_key)
     if metric is not fit.metric:
         probes = choose(newton, probes, _probes(plan, metric, params, probe_key))
-    trial = objective._data.take(pool.sample(trial_key, plan.minibatch))
+    trial = objective.data.take(pool.sample(trial_key, plan.minibatch))
     probe = jax.tree.map(lambda x: x.sum(axis=0) / len(x) ** 0.5, probes)
-    spectrum = base.spectrum(objective, metric, objective._hvp(params, trial), probe)
+    spectrum = base.spectrum(objective, metric, objective.hessian_product(params, trial), probe)
     settings = tuning.settings(objective, plan, old, anchor, spectrum, solution.decrement)
     no_steps = strong(tuning.Settings(0, 1.0, 0.0, 1.0), settings)
     settings = choose(newton | ~jnp.isfinite(settings.step_size), no_steps, strong(settings))
@@ -150,8 +150,8 @@ def _solve_small(
     objective: Objective, site: Site, hessian: Metric, old: AutoMemory, due: jax.Array
 ) -> Solution:
     assert isinstance(hessian, Hessian)
-    params, nonsmooth = site.anchor.params, objective._penalty._nonsmooth()
-    grad = objective._with_ridge(params, site.anchor.grad)
+    params, nonsmooth = site.anchor.params, objective.penalty.nonsmooth()
+    grad = objective.with_ridge(params, site.anchor.grad)
     if nonsmooth is None:
         step = hessian.step(objective, params, grad, 1)
         solution = Solution(step, hessian.decrement(objective, params, grad))
@@ -166,5 +166,5 @@ def _probes(plan: Plan, metric: Metric, params: PyTree, key: jax.Array) -> PyTre
 
 
 def _slopes_sq(objective: Objective, params: PyTree, probes: PyTree, rows: Examples) -> jax.Array:
-    slopes = jax.vmap(lambda probe: objective._slopes(params, probe, rows)[1])(probes)
+    slopes = jax.vmap(lambda probe: objective.slopes(params, probe, rows)[1])(probes)
     return rows.mean((slopes**2).mean(axis=0))

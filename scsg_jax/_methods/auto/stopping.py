@@ -85,7 +85,7 @@ def verdict(
     # A warm start at the limit of precision is judged against a hundredth of an example's variance.
     least = max(1, objective.size / optax.tree.size(old.origin) / 100)
     vouched = (vanished | (bound <= _ENOUGH * relative_to(evidence, least))) & ~evidence.blurred
-    if objective._has_tol:  # then only `tol` can say CONVERGED
+    if objective.has_tol:  # then only `tol` can say CONVERGED
         reached, vouched = jnp.bool_(False), jnp.bool_(False)
     ending = jnp.where(vouched, Status.CONVERGED, Status.STALLED)
     return jnp.where(reached | stuck, ending, Status.BUDGET_SPENT), failures

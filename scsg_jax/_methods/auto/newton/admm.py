@@ -45,12 +45,12 @@ def solve(
 ) -> Solution:
     """Minimises grad · d + ½ dᵀ P d + h(params + d), if `due`, to within a `negligible` amount."""
     (start, unravel), fine = ravel_pytree(params), ravel_pytree(hessian.scale)[0]
-    scale, eps = ravel_pytree(penalty._pooled(hessian.scale))[0], float(jnp.finfo(start.dtype).eps)
+    scale, eps = ravel_pytree(penalty.pooled(hessian.scale))[0], float(jnp.finfo(start.dtype).eps)
     ratio, present = scale / fine, hessian.present
     slopes = hessian.to_eigen(grad)
     gradient = matmul(hessian.vectors, slopes) * ratio
     vectors, values, own_slopes = hessian.vectors, hessian.values, slopes
-    if not penalty._takes_any_steps(params):  # decompose again, in the scale that the prox allows
+    if not penalty.takes_any_steps(params):  # decompose again, in the scale that the prox allows
         _, roots, turn = jnp.linalg.svd(jnp.nan_to_num(hessian.factor() * ratio))
         vectors, values, own_slopes = turn.T, roots**2, matmul(turn, gradient)
     noise = 4 * eps * (penalty.value(params) + jnp.abs(gradient * start / scale).sum())
@@ -63,7 +63,7 @@ def solve(
         steps = unravel(scale * scale / rho)
         point, shrinkage = (
             ravel_pytree(x)[0]
-            for x in penalty._prox_and_shrinkage(unravel(start + scale * target), steps)
+            for x in penalty.prox_and_shrinkage(unravel(start + scale * target), steps)
         )
         change = jnp.where(point == 0, -start / scale, target - shrinkage / scale)
         held = jnp.where(point == 0, target - change, shrinkage / scale)
@@ -73,7 +73,7 @@ def solve(
         along = matmul(now.change * ratio, hessian.vectors)
         model = (along * (slopes + hessian.values * along / 2)).sum()
         reached = (now.point - start) / scale  # what `change` is once it has been rounded
-        model += penalty._change(unravel(now.point), params)
+        model += penalty.change(unravel(now.point), params)
         model += (now.subgradient * (now.change - reached)).sum()
         # By duality. Along a flat direction, the answer is no further off than it is long.
         residual = (

@@ -42,7 +42,7 @@ class Model(NamedTuple):
 def conjugate_gradients(model: Model, most: jax.Array) -> Solution:
     """Preconditioned, and stopped at negative curvature (Nocedal and Wright, Algorithm 7.1)."""
     objective, params, grad, _, metric = model
-    ridges = objective._penalty._ridges(params)
+    ridges = objective.penalty.ridges(params)
 
     def product(direction: PyTree) -> PyTree:
         # Without a ridge H may be singular, and rounding errors would grow along its null space.
@@ -135,10 +135,10 @@ def proximal_gradients(model: Model, probe: PyTree, most: jax.Array) -> Solution
     )
     (step, image), count = end[0], end[-1]
     rise = vdot(add_scale(grad, 0.5, image), step.change)
-    nonsmooth = objective._penalty._nonsmooth()
+    nonsmooth = objective.penalty.nonsmooth()
     assert nonsmooth is not None
     # The penalty is known at the rounded point. Near the minimum its slope is that of the loss.
-    rise += nonsmooth._change(step.point, params)
+    rise += nonsmooth.change(step.point, params)
     rise -= vdot(add(grad, image), sub(step.change, sub(step.point, params)))
     decrement = jnp.maximum(-rise, metric.decrement(objective, params, grad) / smoothness)
     return Solution(step, decrement, solved(end), count + POWER_ITERATIONS)
@@ -167,7 +167,7 @@ def on_working_set(
     def widen(part: PyTree) -> PyTree:
         return part | {"coef": jnp.zeros_like(params["coef"]).at[..., columns].set(part["coef"])}
 
-    product = objective._hvp(params, rows, site.secant, columns)
+    product = objective.hessian_product(params, rows, site.secant, columns)
     narrowed = Centred(narrow(metric.scale), metric.centre[columns])
     small = Model(objective, narrow(params), narrow(grad), product, narrowed)
     saving = len(used) // width  # a product with the set is this many times cheaper

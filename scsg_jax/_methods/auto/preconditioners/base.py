@@ -67,7 +67,7 @@ def random_signs(key: jax.Array, like: PyTree, count: int, column: Scalar = 0) -
 
 def hessian_product(objective: Objective, product: PyTree) -> PyTree:
     """`product`, a multiplication by the Hessian of the loss, with the ridge added."""
-    return lambda direction: objective._with_ridge(direction, product(direction))
+    return lambda direction: objective.with_ridge(direction, product(direction))
 
 
 @pytree
@@ -93,11 +93,11 @@ class Metric:
     def step(self, objective: Objective, params: PyTree, grad: PyTree, size: Scalar) -> Step:
         """A proximal step under P, for a `grad` that includes the ridge."""
         change = optax.tree.cast_like(optax.tree.scale(-size, self.solve(grad)), params)
-        free, nonsmooth = optax.tree.add(params, change), objective._penalty._nonsmooth()
+        free, nonsmooth = optax.tree.add(params, change), objective.penalty.nonsmooth()
         if nonsmooth is None:
             return Step(change, free)
         sizes = jax.tree.map(lambda scale: size * scale * scale, self.scale)
-        point, shrinkage = nonsmooth._prox_and_shrinkage(free, sizes)
+        point, shrinkage = nonsmooth.prox_and_shrinkage(free, sizes)
         change = optax.tree.sub(change, shrinkage)
         return Step(
             jax.tree.map(lambda x, p, d: jnp.where(p == 0, -x, d), params, point, change), point
@@ -109,7 +109,7 @@ class Metric:
 
     def size_of(self, objective: Objective, step: Step, grad: PyTree, size: Scalar) -> jax.Array:
         """‖change / size‖² under P, for a step that `step` has made."""
-        if objective._penalty._nonsmooth() is None:
+        if objective.penalty.nonsmooth() is None:
             return jnp.abs(optax.tree.vdot(grad, step.change)) / size
         return self.norm_sq(step.change) / size**2
 
@@ -118,7 +118,7 @@ class Metric:
 
     def decrement(self, objective: Objective, params: PyTree, grad: PyTree) -> jax.Array:
         """The decrease that a Newton step under P predicts."""
-        if objective._penalty._nonsmooth() is None:
+        if objective.penalty.nonsmooth() is None:
             return jnp.abs(optax.tree.vdot(grad, self.solve(grad))) / 2
         return self.norm_sq(self.step(objective, params, grad, 1).change) / 2
 
@@ -160,7 +160,7 @@ class Sheared(Metric):
         return self._back(self._correlate_sheared(noise))
 
     def step(self, objective: Objective, params: PyTree, grad: PyTree, size: Scalar) -> Step:
-        if objective._penalty._nonsmooth() is None:
+        if objective.penalty.nonsmooth() is None:
             return super().step(objective, params, grad, size)
         grad = optax.tree.sub(grad, self._shear_transposed(grad))
         change, point = Metric(self.scale).step(objective, params, grad, size)
@@ -173,8 +173,8 @@ class Sheared(Metric):
 
 def pooled(objective: Objective, scale: PyTree) -> PyTree:
     """`scale`, made as coarse as the penalty's proximal map needs it to be."""
-    nonsmooth = objective._penalty._nonsmooth()
-    return scale if nonsmooth is None else nonsmooth._pooled(scale)
+    nonsmooth = objective.penalty.nonsmooth()
+    return scale if nonsmooth is None else nonsmooth.pooled(scale)
 
 
 class Spectrum(NamedTuple):
@@ -192,7 +192,7 @@ def spectrum(objective: Objective, metric: Metric, product: PyTree, probe: PyTre
 
     def iterate(probe: PyTree, _: None) -> tuple[PyTree, jax.Array]:
         bare = product(probe)
-        image = objective._with_ridge(probe, bare)
+        image = objective.with_ridge(probe, bare)
         vector = metric.solve(image)
         length = jnp.sqrt(jnp.abs(optax.tree.vdot(image, vector))) + TINY
         vector = jax.tree.map(lambda x: (x / length).astype(x.dtype), vector)

@@ -35,7 +35,9 @@ def equilibrate(objective: Objective, site: Site, sample: Examples, key: jax.Arr
     parameters are. Each stage refines the last one's diagonal.
     """
     params, grad = site.anchor.params, site.anchor.grad
-    product = jax.vmap(hessian_product(objective, objective._hvp(params, sample, site.secant)))
+    product = jax.vmap(
+        hessian_product(objective, objective.hessian_product(params, sample, site.secant))
+    )
     first = optax.tree.max(site.previous) == 0
     unit = jnp.sqrt((site.typical_loss + TINY) / SECANT_SHARE)
 
@@ -113,7 +115,9 @@ def _combine(coefficients: jax.Array, stack: PyTree) -> PyTree:
 def deflate(objective: Objective, site: Site, sample: Examples, key: jax.Array) -> Fit:
     """`equilibrate`, then subspace iteration on the scaled Hessian."""
     scaling, cost, overdamping = equilibrate(objective, site, sample, key)
-    hessian = hessian_product(objective, objective._hvp(site.anchor.params, sample, site.secant))
+    hessian = hessian_product(
+        objective, objective.hessian_product(site.anchor.params, sample, site.secant)
+    )
     product = jax.vmap(lambda v: scaling.scaled(hessian(scaling.scaled(v))))
 
     def refine(_: jax.Array, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:

@@ -73,21 +73,21 @@ class _Estimate(NamedTuple):
 def fit_hessian(objective: Objective, site: Site, sample: Batch, refine: Scalar = True) -> Fit:
     """Without `refine`, small eigenvalues are left inaccurate."""
     params, still = site.anchor.params, optax.tree.zeros_like(site.anchor.params)
-    grad, unravel = ravel_pytree(objective._with_ridge(params, site.anchor.grad))
-    ridge = ravel_pytree(objective._with_ridge(optax.tree.ones_like(params), still))[0]
+    grad, unravel = ravel_pytree(objective.with_ridge(params, site.anchor.grad))
+    ridge = ravel_pytree(objective.with_ridge(optax.tree.ones_like(params), still))[0]
     size, eps = len(grad), float(jnp.finfo(grad.dtype).eps)
 
     def measure(known: _Estimate) -> _Estimate:
         basis = known.vectors.T * known.scale
 
         def products(chunk: Examples) -> tuple[jax.Array, ...]:
-            product = objective._hvp(params, chunk, site.secant)
+            product = objective.hessian_product(params, chunk, site.secant)
             images = jax.vmap(lambda v: ravel_pytree(product(unravel(v)))[0])(basis)
-            slopes = jax.vmap(lambda v: objective._slopes(params, unravel(v), chunk)[1])(basis)
+            slopes = jax.vmap(lambda v: objective.slopes(params, unravel(v), chunk)[1])(basis)
             return images, chunk.mean(slopes.T), chunk.mean(slopes.T**2)
 
         most = max(64, _PRODUCT_ENTRIES // size)
-        images, slopes, squares = objective._mean(products, sample, most=most)
+        images, slopes, squares = objective.mean(products, sample, most=most)
         # Of the two products that give an entry, the one with the weaker vector rounds less.
         upper = jnp.triu(matmul(images + basis * ridge, basis.T))
         slopes += matmul(basis, ridge * ravel_pytree(params)[0])
@@ -213,7 +213,7 @@ class Decoupled(Sheared):
 def decouple(objective: Objective, hessian: Hessian) -> Decoupled:
     scale, unravel = ravel_pytree(hessian.scale)
     sizes = [x.size for x in jax.tree.leaves(hessian.scale)]
-    free = np.flatnonzero(~np.repeat(objective._penalty._flags(hessian.scale), sizes))
+    free = np.flatnonzero(~np.repeat(objective.penalty.flags(hessian.scale), sizes))
     factor, follow = hessian.factor(), jnp.zeros((len(scale), len(scale)), scale.dtype)
     if len(free):
         own = factor[:, free]

@@ -88,7 +88,7 @@ class _Curved(NamedTuple):
 
 
 def _curved(objective: LinearObjective, site: Site, examples: Examples) -> _Curved:
-    link = objective._link(objective._predict(site.anchor.params, examples), examples)
+    link = objective.link(objective.predict(site.anchor.params, examples), examples)
     secant = site.secant(link.values)
     traces = jnp.abs(link.traces()) + secant * (link.residuals**2).sum(axis=1)
     return _Curved(link, secant, examples.weigh(traces) / link.residuals.size)
@@ -114,8 +114,8 @@ def _columns(
     """Each column's weighted variance, with the ridge and the damping."""
     params, mass = site.anchor.params, weights.sum() + TINY
     features, ridge = (
-        objective._features(sample, params),
-        objective._penalty._ridges(params)["coef"],
+        objective.features(sample, params),
+        objective.penalty.ridges(params)["coef"],
     )
     extents = features.extents() if site.extents is None else site.extents
     units = jnp.maximum(extents, jnp.sqrt(ridge))  # in which squares stay within range
@@ -123,11 +123,11 @@ def _columns(
     centre = jnp.zeros_like(units)
     if isinstance(features, Dense):
         rows = features.matrix
-        if objective._loss.intercept:  # taken about one row, it is exact for a constant column
+        if objective.loss.intercept:  # taken about one row, it is exact for a constant column
             centre = rows[0] + matmul(weights, rows - rows[0]) / mass
         spread = matmul(weights, ((rows - centre) / units) ** 2)
     else:
-        if objective._loss.intercept:
+        if objective.loss.intercept:
             centre = features.transpose_dot(weights[:, None])[0] / mass
         squares = features.squared(units).transpose_dot(weights[:, None])[0]
         spread = jnp.maximum(squares - mass * (centre / units) ** 2, 1e-4 * squares)
@@ -153,7 +153,7 @@ def fit_subspace(
     objective: LinearObjective, site: Site, sample: Examples, key: jax.Array, rank: int
 ) -> Fit:
     features, curved = (
-        objective._features(sample, site.anchor.params),
+        objective.features(sample, site.anchor.params),
         _curved(objective, site, sample),
     )
     assert isinstance(features, Dense)
@@ -177,7 +177,7 @@ def fit_subspace(
         rest = _CAUTION * jnp.maximum((width - explained) / (width - rank), 1e-4)
     else:
         main, ridge = rows * scale, jnp.diag(added)
-    if objective._loss.intercept:
+    if objective.loss.intercept:
         main = jnp.hstack([main, jnp.full((size, 1), lax.rsqrt(mass))])
         ridge = jnp.pad(ridge, (0, 1))
 
