@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from scsg_jax._core import xp
 from scsg_jax._core.tree import Scalar, is_traced
 
 _WORD = 2**32
@@ -15,11 +16,14 @@ UNLIMITED = np.array([_WORD - 1, _WORD - 1], np.uint32)
 
 def word(x: Scalar) -> jax.Array:
     """`x` as uint32, including Python integers above 2³¹."""
-    return jnp.asarray(np.uint32(x) if isinstance(x, int) else x).astype(jnp.uint32)
+    return xp.asarray(np.uint32(x) if isinstance(x, int) else x).astype(np.uint32)
 
 
 def multiply(a: Scalar, b: Scalar) -> tuple[jax.Array, jax.Array]:
     """The high and low words of a 32-bit by 32-bit product."""
+    if xp.on_host():
+        product = word(a).astype(np.uint64) * word(b)
+        return word(product >> 32), word(product)
     return _multiply(word(a), word(b))
 
 
@@ -35,7 +39,7 @@ def add(count: jax.Array, amount: Scalar, times: Scalar = 1) -> jax.Array:
     """`count + amount * times`."""
     high, low = multiply(amount, times)
     total = count[1] + low
-    return jnp.stack([count[0] + high + (total < low), total])
+    return xp.stack([count[0] + high + (total < low), total])
 
 
 def reached(count: jax.Array, limit: jax.Array) -> jax.Array:
@@ -44,17 +48,18 @@ def reached(count: jax.Array, limit: jax.Array) -> jax.Array:
     return (count[0] > high) | ((count[0] == high) & (count[1] >= low))
 
 
-def to_passes(count: Any, size: int, dtype: Any) -> Any:
+def to_passes(count: Any, size: Scalar, dtype: Any) -> Any:
     """`count / size`."""
     high, low = count[..., 0].astype(dtype), count[..., 1].astype(dtype)
-    return (high * float(_WORD) + low) / float(size)
+    # The compiler would turn only some divisions into this product, which rounds differently.
+    return (high * float(_WORD) + low) * (1 / xp.asarray(size, dtype))
 
 
 def from_passes(passes: Any, size: int) -> Any:
     """The least count that makes up `passes`. Rounding noise in `passes` adds no example."""
-    xp: Any = jnp if is_traced(passes) else np
-    passes = xp.asarray(passes)
+    library: Any = jnp if is_traced(passes) else np
+    passes = library.asarray(passes)
     noise = jnp.finfo(passes.dtype).eps if jnp.issubdtype(passes.dtype, jnp.floating) else 0
     exact = passes.astype(float) * float(size) * (1 - float(noise))
-    total = xp.ceil(xp.minimum(exact, math.ldexp(1, 63)))
-    return xp.stack([total // float(_WORD), total % float(_WORD)], axis=-1).astype(np.uint32)
+    total = library.ceil(library.minimum(exact, math.ldexp(1, 63)))
+    return library.stack([total // float(_WORD), total % float(_WORD)], axis=-1).astype(np.uint32)

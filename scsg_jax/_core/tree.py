@@ -1,12 +1,15 @@
-"""Pytree classes and the few tree operations that `optax.tree` lacks."""
+"""Pytree classes, and the types of their leaves."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
-import optax
+import numpy as np
+
+from scsg_jax._core import xp
 
 PyTree = Any
 Scalar = Any  # a Python number or an array of shape ()
@@ -26,6 +29,13 @@ def pytree(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
 
+@pytree
+class Constant:
+    """A hashable value, as an argument that a compiled function can take."""
+
+    value: Any = static()
+
+
 def flatten(tree: PyTree) -> tuple[list[Any], Any]:
     """`jax.tree.flatten`, whose own annotation mypy cannot resolve."""
     return jax.tree.flatten(tree)
@@ -33,8 +43,8 @@ def flatten(tree: PyTree) -> tuple[list[Any], Any]:
 
 def working_dtype(tree: PyTree) -> Any:
     """The widest float type in `tree`, and at least float32."""
-    dtypes = (jax.dtypes.canonicalize_dtype(x.dtype) for x in jax.tree.leaves(tree))
-    return jnp.result_type(jnp.float32, *dtypes)
+    wide = any(x.dtype == np.float64 for x in jax.tree.leaves(tree))
+    return jax.dtypes.canonicalize_dtype(np.float64) if wide else np.dtype(np.float32)
 
 
 def widen(tree: PyTree) -> PyTree:
@@ -46,59 +56,15 @@ def rounded(x: jax.Array, dtype: Any) -> jax.Array:
     """`x` rounded to a narrower `dtype`, in its own. The compiler may drop a plain round trip."""
     if x.dtype == dtype:
         return x
-    return jax.lax.optimization_barrier(x.astype(dtype)).astype(x.dtype)
-
-
-def add_scale(tree: PyTree, scale: Scalar, other: PyTree) -> PyTree:
-    """`tree + scale * other`, in the dtypes of `tree`."""
-    return optax.tree.cast_like(optax.tree.add_scale(tree, scale, other), tree)
-
-
-def blend(tree: PyTree, other: PyTree, share: Scalar) -> PyTree:
-    """The point that lies `share` of the way from `tree` to `other`."""
-    return add_scale(tree, share, optax.tree.sub(other, tree))
-
-
-def pick(stack: PyTree, index: Scalar) -> PyTree:
-    """One of several stacked trees."""
-    return jax.tree.map(lambda x: x[index], stack)
-
-
-def norm_sq(tree: PyTree) -> jax.Array:
-    """The squared Euclidean norm over all leaves."""
-    return optax.tree.norm(tree, squared=True)
-
-
-def all_finite(tree: PyTree) -> jax.Array:
-    """Whether no leaf holds a NaN or an infinity. Either would survive the sum."""
-    sums = (x.sum(dtype=working_dtype(x)) for x in jax.tree.leaves(tree) if is_float(x))
-    return jnp.isfinite(sum(sums, jnp.float32(0)))
-
-
-def choose(condition: jax.Array, if_true: T, if_false: T) -> T:
-    """One of two trees. Unlike a `where` for each leaf, this compiles to no kernels."""
-    return jax.lax.cond(condition, lambda: if_true, lambda: if_false)
-
-
-def when(condition: jax.Array, function: Callable[[T], T], operand: T) -> T:
-    """`function(operand)` if `condition`, else `operand`.
-
-    Under `vmap`, `lax.cond` would copy the data for each lane. A loop that runs at most once does
-    not, and is skipped when no lane needs it. The barrier stops the compiler from moving the work
-    out of that loop.
-    """
-
-    def once(loop: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
-        pending, operand = jax.lax.optimization_barrier(loop)
-        return ~pending, function(operand)
-
-    return jax.lax.while_loop(lambda loop: loop[0], once, (condition, operand))[1]
+    return xp.barrier(x.astype(dtype)).astype(x.dtype)
 
 
 def strong(tree: PyTree, like: PyTree = None) -> PyTree:
     """Arrays without weak types, in the dtypes of `like` if given: a state that never changes."""
 
     def cast(x: Any, like: Any) -> jax.Array:
+        if xp.on_host():
+            return xp.asarray(x, like.dtype if hasattr(like, "dtype") else jnp.result_type(like))
         x, dtype = jnp.asarray(x), jax.typeof(like).dtype
         return x.astype(dtype) if jax.typeof(x).weak_type or x.dtype != dtype else x
 
@@ -107,7 +73,12 @@ def strong(tree: PyTree, like: PyTree = None) -> PyTree:
 
 def is_float(x: Any) -> bool:
     """Whether `x` is an array of real floating-point numbers."""
-    return hasattr(x, "dtype") and jnp.issubdtype(x.dtype, jnp.floating)
+    return hasattr(x, "dtype") and _is_float_type(x.dtype)
+
+
+@functools.cache
+def _is_float_type(dtype: Any) -> bool:
+    return jnp.issubdtype(dtype, jnp.floating)
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -127,11 +98,6 @@ def shape_of(array: Any, shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
     """`shape`, with the dtype that JAX would give `array`."""
     dtype = jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True)
     return jax.ShapeDtypeStruct(shape, dtype)
-
-
-def zeros(shapes: PyTree) -> PyTree:
-    """Arrays of zeros for a tree of `ShapeDtypeStruct`s."""
-    return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
 
 
 def leaf_name(root: str, path: Any) -> str:

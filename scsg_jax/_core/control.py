@@ -1,0 +1,118 @@
+"""Control flow and compilation that follow `xp`: JAX's own, or plain Python on the host."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax import lax
+
+from scsg_jax._core import xp
+from scsg_jax._core.tree import flatten
+
+T = TypeVar("T")
+
+
+def while_loop(proceed: Callable[[T], Any], step: Callable[[T], T], value: T) -> T:
+    if not xp.on_host():
+        return lax.while_loop(proceed, step, value)
+    while proceed(value):
+        value = step(value)
+    return value
+
+
+def repeat(count: Any, step: Callable[[Any, T], T], value: T) -> T:
+    """`step(k, value)` for k = 0, …, `count` − 1."""
+    if not xp.on_host():
+        return lax.fori_loop(0, count, step, value)
+    for k in range(count):
+        value = step(k, value)
+    return value
+
+
+def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """For branches that do not read the data; see `when`."""
+    if xp.on_host():
+        return if_true() if condition else if_false()
+    return lax.cond(condition, if_true, if_false)
+
+
+def choose(condition: Any, if_true: T, if_false: T) -> T:
+    """One of two trees. Unlike a `where` for each leaf, this compiles to no kernels."""
+    return cond(condition, lambda: if_true, lambda: if_false)
+
+
+def when(condition: Any, function: Callable[[T], T], operand: T) -> T:
+    """`function(operand)` if `condition`, else `operand`.
+
+    Under `vmap`, `lax.cond` would copy the data for each lane. A loop that runs at most once does
+    not, and is skipped when no lane needs it. The barrier stops the compiler from moving the work
+    out of that loop.
+    """
+    if xp.on_host():
+        return function(operand) if condition else operand
+
+    def once(loop: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
+        pending, operand = lax.optimization_barrier(loop)
+        return ~pending, function(operand)
+
+    return lax.while_loop(lambda loop: loop[0], once, (condition, operand))[1]
+
+
+def each(function: Callable[..., T], *stacks: Any) -> T:
+    """`function` of each member of some stacked trees, stacked."""
+    if not xp.on_host():
+        return jax.vmap(function)(*stacks)
+    leaves, structure = flatten(stacks)
+    results = [function(*structure.unflatten(members)) for members in zip(*leaves, strict=True)]
+    return jax.tree.map(lambda *x: np.array(x), *results)
+
+
+def to_host(tree: T) -> T:
+    """NumPy arrays. On a CPU they share the memory of the JAX arrays, and are read-only."""
+    return jax.tree.map(np.asarray, tree)
+
+
+def to_device(tree: Any) -> Any:
+    """JAX arrays that share no memory with `tree` or each other, so that any may be donated."""
+    return jax.device_put(jax.tree.map(np.array, tree))
+
+
+def compiled(function: Callable[..., Any], **options: Any) -> Any:
+    """`jax.jit`, safe to call from the host."""
+
+    @functools.wraps(function)
+    def in_jax(*args: Any, **keywords: Any) -> Any:
+        with xp.using_host(False):
+            return function(*args, **keywords)
+
+    return jax.jit(in_jax, **options)
+
+
+def kernel(function: Callable[..., T]) -> Callable[..., T]:
+    """Marks a function that is compiled even when the host calls it. The host gets NumPy back.
+
+    A new shape compiles it again, so none of its arguments should have n in theirs.
+    """
+    program = compiled(function)
+
+    @functools.wraps(function)
+    def call(*args: Any) -> T:
+        return to_host(program(*args)) if xp.on_host() else function(*args)
+
+    return call
+
+
+def program(*static: str) -> Callable[[Callable[..., Any]], Any]:
+    """Marks a function that is compiled unless the host calls it. `.compiled` is its `jax.jit`."""
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        @functools.wraps(function)
+        def call(*args: Any, **keywords: Any) -> Any:
+            return (function if xp.on_host() else jitted)(*args, **keywords)
+
+        jitted = call.compiled = compiled(function, static_argnames=static)  # type: ignore[attr-defined]
+        return call
+
+    return decorate

@@ -1,0 +1,150 @@
+"""`jax.numpy`, or NumPy while a run is on the host.
+
+XLA takes about as long to compile an operation on a scalar as one on all the data, and a stage of
+`auto` has hundreds of them. Code that is written against this module and `control` can be traced
+into one program, or can simply run, calling a few compiled kernels. docs/architecture.md has the
+rules for such code.
+
+Any name that is not defined here is looked up in the library of the moment.
+"""
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Iterator
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+_ON_HOST = contextvars.ContextVar("on_host", default=False)
+
+
+def __getattr__(name: str) -> Any:
+    return getattr(np if _ON_HOST.get() else jnp, name)
+
+
+def on_host() -> bool:
+    """Whether operations now run in NumPy."""
+    return _ON_HOST.get()
+
+
+@contextlib.contextmanager
+def using_host(host: bool = True) -> Iterator[None]:
+    """Chooses the library. As in JAX, an overflow or a NaN on the host is silent."""
+    token = _ON_HOST.set(host)
+    try:
+        with np.errstate(all="ignore") if host else contextlib.nullcontext():
+            yield
+    finally:
+        _ON_HOST.reset(token)
+
+
+def known(condition: Any) -> bool:
+    """Whether `condition` is known to hold. It guards a shortcut that only the host can take."""
+    return _ON_HOST.get() and bool(condition)
+
+
+def known_zero(x: Any) -> bool:
+    """The same for "every entry of `x` is zero"."""
+    return _ON_HOST.get() and not x.any()
+
+
+@functools.cache
+def eps(dtype: Any) -> float:
+    """The spacing of `dtype` at 1."""
+    return float(jnp.finfo(dtype).eps)
+
+
+def real(x: Any) -> Any:
+    """A count as a float that widens nothing. NumPy would make float64 of int32 times float32."""
+    return np.float32(x) if _ON_HOST.get() else jnp.asarray(x, jnp.float32)
+
+
+def where(condition: Any, x: Any, y: Any) -> Any:
+    """A choice between two Python numbers gives one, which takes its partner's type as in JAX."""
+    if not _ON_HOST.get():
+        return jnp.where(condition, x, y)
+    if type(x) in (int, float) and type(y) in (int, float):
+        return x if condition else y
+    return np.where(condition, x, y)
+
+
+def iota(size: int, dtype: Any = np.int32) -> Any:
+    return np.arange(size, dtype=dtype) if _ON_HOST.get() else lax.iota(dtype, size)
+
+
+def rsqrt(x: Any) -> Any:
+    return 1 / np.sqrt(x) if _ON_HOST.get() else lax.rsqrt(x)
+
+
+def matmul(a: Any, b: Any) -> Any:
+    """a @ b in full precision, which is not the default on GPU and TPU."""
+    return a @ b if _ON_HOST.get() else jnp.matmul(a, b, precision="highest")
+
+
+def column_sums(x: Any) -> Any:
+    """`x.sum(axis=0)`. NumPy's own adds row after row, which is slow and rounds badly."""
+    return np.ones(len(x), x.dtype) @ x if _ON_HOST.get() else x.sum(axis=0)
+
+
+def barrier(tree: Any) -> Any:
+    """Keeps the compiler from rewriting across this point."""
+    return tree if _ON_HOST.get() else lax.optimization_barrier(tree)
+
+
+def gather(array: Any, index: Any) -> Any:
+    """`array[index]` for indices known to be in range."""
+    if _ON_HOST.get():  # `take` is faster, but would first copy a strided array
+        return array.take(index, axis=0) if array.flags.c_contiguous else array[index]
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def scatter(array: Any, index: Any, values: Any, how: Literal["set", "add", "min", "max"]) -> Any:
+    """`array.at[index].<how>(values)` for indices in range. The host overwrites `array`."""
+    if not _ON_HOST.get():
+        update = getattr(jnp.asarray(array).at[index], how)
+        return update(values, mode="promise_in_bounds", wrap_negative_indices=False)
+    if how == "set":
+        array[index] = values
+    else:
+        {"add": np.add, "min": np.minimum, "max": np.maximum}[how].at(array, index, values)
+    return array
+
+
+def running_sum(x: Any, width: int = 256) -> Any:
+    """`cumsum`. Two triangular products compile in a fifth of the time that JAX's own takes."""
+    if _ON_HOST.get():
+        return np.cumsum(x, dtype=np.float64).astype(x.dtype)
+    rows = jnp.pad(x, (0, -len(x) % width)).reshape(-1, width)
+    within = matmul(rows, jnp.tri(width, dtype=x.dtype).T)
+    before = matmul(jnp.tri(len(rows), k=-1, dtype=x.dtype), within[:, -1])
+    return (within + before[:, None]).ravel()[: len(x)]
+
+
+def keep_bits(x: Any, bits: int) -> Any:
+    """`x` rounded to this many bits after its leading one."""
+    if not _ON_HOST.get():
+        return lax.reduce_precision(x, jnp.finfo(x.dtype).nexp, bits)
+    fraction, exponent = np.frexp(x)
+    return np.ldexp(np.round(fraction * 2 ** (bits + 1)), exponent - (bits + 1))
+
+
+def eigh(matrix: Any) -> tuple[jax.Array, jax.Array]:
+    """Ascending eigenvalues, and eigenvectors. A matrix that is not finite gives NaN.
+
+    The routine itself might not end on such a matrix.
+    """
+    library = np if _ON_HOST.get() else jnp
+    finite = library.isfinite(matrix).all()
+    values, vectors = library.linalg.eigh(where(finite, matrix, 0))
+    return where(finite, values, np.nan), vectors
+
+
+def largest(scores: Any, count: int) -> Any:
+    """The places of the `count` largest scores."""
+    if _ON_HOST.get():
+        return np.argsort(-scores, kind="stable")[:count]
+    return lax.top_k(scores, count)[1]
