@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from scsg_jax._core import xp
+from scsg_jax._core.counter import multiply
 from scsg_jax._core.tree import PyTree, Scalar, is_traced, pytree
 from scsg_jax._sampling import prng
 
@@ -33,8 +35,7 @@ class Examples(NamedTuple):
         """The weighted mean of one number, or one vector, for each example."""
         if self.weight is None:
             return values.mean(axis=0)
-        share = self.weight.astype(values.dtype) / len(values)
-        return jnp.matmul(share, values, precision="highest")
+        return xp.matmul(self.weight.astype(values.dtype) / len(values), values)
 
     def weigh(self, values: jax.Array) -> jax.Array:
         """Multiplies each example's entry of `values` by its weight."""
@@ -74,11 +75,12 @@ class Draws(Protocol):
 class Everything(NamedTuple):
     """The batch of all n examples, in order."""
 
-    size: int
+    size: Scalar
+    bound: int | None = None  # on a size that is traced
 
     @property
     def limit(self) -> int:
-        return self.size
+        return self.bound or self.size
 
     @property
     def distinct(self) -> bool:
@@ -92,7 +94,7 @@ class Subset(NamedTuple):
     """The first `size` entries of a random permutation of the n examples."""
 
     key: jax.Array
-    population: int
+    population: Scalar
     size: Scalar
     limit: int
 
@@ -110,10 +112,33 @@ def sample_subset(key: jax.Array, population: int, size: Scalar, limit: int | No
 
     `size` is capped at `population`. It may be traced, and a `limit` on it then saves work.
     """
+    if is_traced(population):  # the method has promised that it exceeds the size
+        return Subset(key, population, size, limit or size)
     if isinstance(size, int):
         return Everything(population) if size >= population else Subset(key, population, size, size)
     limit = min(limit or population, population)
     return Subset(key, population, jnp.minimum(size, limit), limit)
+
+
+class Stratified(NamedTuple):
+    """One example from each of `size` equal stretches of the data, so they come in order.
+
+    It is less noisy than a uniform subset, above all on sorted rows, and faster to draw and read.
+    """
+
+    key: jax.Array
+    limit: int  # n
+    size: Scalar
+    distinct: bool = True
+
+    def at(self, positions: jax.Array) -> Examples:
+        if xp.known(self.size == self.limit):
+            return Examples(positions)
+        stride, longer = self.limit // self.size, self.limit % self.size
+        length = stride + (positions < longer)
+        offset = multiply(prng.bits(self.key, positions), length)[0].astype(np.int32)
+        index = positions * stride + xp.minimum(positions, longer) + offset
+        return Examples(index, xp.real(length) * (xp.real(self.size) / float(self.limit)))
 
 
 @pytree
