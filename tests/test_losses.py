@@ -11,7 +11,7 @@ from common import KEY, A, N, Y
 from scipy import optimize, special, stats
 
 import scsg_jax as sj
-from scsg_jax._losses import links
+from scsg_jax._losses.expansion import expand
 
 MARGINS = np.array([-1e6, -1e3, -80, -20, -6.1, -5.9, -1, 0, 1e-3, 3, 9, 30, 80, 1e3, 1e6])
 RNG = np.random.default_rng(1)
@@ -59,8 +59,8 @@ def test_softmax_in_closed_form_equals_autodiff(reference_class):
 
     @jax.jit
     def parts(z):
-        both = loss.expand(z, labels), links.expand(lambda z: jax.vmap(loss._link)(z, labels), z)
-        return [(e.values, e.residuals, e.product(jnp.sin(z)), e.hessians()) for e in both]
+        both = loss.expand(z, labels), expand(jax.vmap(loss._link), z, labels)
+        return [(e.values, e.residuals, e.product(jnp.sin(z)[None]), e.hessians()) for e in both]
 
     closed, automatic = parts(z)
     for left, right in zip(closed, automatic, strict=True):

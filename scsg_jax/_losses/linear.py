@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from scsg_jax._core.tree import PyTree, is_float
+from scsg_jax._core.control import to_device
+from scsg_jax._core.tree import PyTree, is_float, pytree, static
 from scsg_jax._data.load import example_of
-from scsg_jax._losses import links
+from scsg_jax._losses.expansion import Expansion, expand, expand_softmax
 
 
 class Labels(NamedTuple):
@@ -59,9 +60,11 @@ class LinearLoss:
         example = example_of(data)
         features = jax.tree.leaves(self.split(example)[0])[0]
         dtype = jnp.result_type(features.dtype, jnp.float32) if is_float(features) else float
-        return {name: jnp.zeros(shape, dtype) for name, shape in self.shapes(example).items()}
+        shapes = self.shapes(example)
+        return to_device({name: np.zeros(shape, dtype) for name, shape in shapes.items()})
 
     def split(self, example: PyTree) -> tuple[Any, Any]:
+        """The features and the target."""
         if not isinstance(example, (tuple, list)) or len(example) != 2:
             raise ValueError(f"the {self.name} loss needs data as a pair (X, y).")
         return example[0], example[1]
@@ -94,14 +97,9 @@ class LinearLoss:
         poison = jnp.where(self._labels.accepts(target), 1, jnp.nan).astype(prediction.dtype)
         return self.rho(prediction, target) * poison
 
-    def expand(self, z: jax.Array, targets: PyTree) -> links.Expansion:
+    def expand(self, z: jax.Array, targets: PyTree) -> Expansion:
         """ρ and its derivatives for many examples, from predictions of shape (b, K)."""
-
-        def link(z: jax.Array) -> jax.Array:
-            predictions = z[:, 0] if self.num_outputs is None else z
-            return jax.vmap(self._link)(predictions, targets).astype(z.dtype)
-
-        return links.expand(link, z)
+        return expand(_Links(self), z, targets)
 
     def check_targets(self, targets: PyTree) -> None:
         """Raises if these targets, which are on the host, are out of range."""
@@ -118,6 +116,17 @@ class LinearLoss:
             )
 
 
+@pytree
+class _Links:
+    """A loss's link for many examples, as an argument that a compiled function can take."""
+
+    loss: LinearLoss = static()
+
+    def __call__(self, z: jax.Array, targets: PyTree) -> jax.Array:
+        predictions = z[:, 0] if self.loss.num_outputs is None else z
+        return jax.vmap(self.loss._link)(predictions, targets).astype(z.dtype)
+
+
 BINARY = Labels(
     lambda y: (y == 0) | (abs(y) == 1),
     "labels that are all 0/1, all ±1 or bool; encode them, for example as y == positive_class",
@@ -130,8 +139,8 @@ class SoftmaxLoss(LinearLoss):
 
     num_classes: int = 2
 
-    def expand(self, z: jax.Array, targets: PyTree) -> links.Expansion:
-        return links.expand_softmax(z, targets.reshape(-1).astype(z.dtype), self.num_classes)
+    def expand(self, z: jax.Array, targets: PyTree) -> Expansion:
+        return expand_softmax(z, targets, self.num_classes)
 
 
 @dataclasses.dataclass(frozen=True)

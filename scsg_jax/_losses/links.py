@@ -1,15 +1,10 @@
-"""Links of linear models and their derivatives, accurate at extreme margins in float32."""
+"""Links of linear models, accurate at extreme margins in float32."""
 
-import functools
 import math
-from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-
-_SHORT = 12
 
 
 def softmax_loss(logits: jax.Array, label: jax.Array) -> jax.Array:
@@ -18,83 +13,6 @@ def softmax_loss(logits: jax.Array, label: jax.Array) -> jax.Array:
     margins = jnp.where(own, -jnp.inf, logits - jnp.where(own, logits, 0).sum())
     top = lax.stop_gradient(jnp.maximum(margins.max(), 0))
     return top + jnp.log1p(jnp.exp(margins - top).sum() + jnp.expm1(-top))
-
-
-def row_sums(x: jax.Array) -> jax.Array:
-    """The sum over the last axis. A short one is written out, so that it needs no kernel."""
-    if x.shape[-1] > _SHORT:
-        return x.sum(axis=-1)
-    return functools.reduce(jnp.add, jnp.unstack(x, axis=-1))
-
-
-def row_dots(a: jax.Array, b: jax.Array) -> jax.Array:
-    """The dot product of each row of `a` with that of `b`.
-
-    With only `b` mapped, jaxlib 0.10.2 on a CPU gives wrong values if it fuses this sum with what
-    broadcasts it back. The `where` keeps them apart.
-    """
-    return row_sums(jnp.where(a == 0, 0, a * b))
-
-
-class Expansion(NamedTuple):
-    """A link ρ to second order, at the predictions z of b examples with K outputs."""
-
-    values: jax.Array  # (b,)
-    residuals: jax.Array  # (b, K): the gradient of ρ in z
-    product: Callable[[jax.Array], jax.Array]  # multiplies each row by its Hessian of ρ
-    hessians: Callable[[], jax.Array]  # (b, K, K)
-    traces: Callable[[], jax.Array]  # (b,)
-
-
-def expand(link: Callable[[jax.Array], jax.Array], z: jax.Array) -> Expansion:
-    """The expansion of any link from (b, K) to (b,), by automatic differentiation."""
-    values, pullback = jax.vjp(link, z)
-
-    def product(v: jax.Array) -> jax.Array:
-        return jax.jvp(jax.grad(lambda z: link(z).sum()), (z,), (v,))[1]
-
-    def hessians() -> jax.Array:
-        if z.shape[1] == 1:
-            return product(jnp.ones_like(z))[:, :, None]
-        columns = jax.vmap(lambda e: product(jnp.broadcast_to(e, z.shape)), out_axes=1)
-        return columns(jnp.eye(z.shape[1], dtype=z.dtype))
-
-    def traces() -> jax.Array:
-        return jnp.diagonal(hessians(), axis1=1, axis2=2).sum(axis=1)
-
-    return Expansion(values, pullback(jnp.ones_like(values))[0], product, hessians, traces)
-
-
-def expand_softmax(z: jax.Array, labels: jax.Array, num_classes: int) -> Expansion:
-    """The same for softmax in closed form: a third of the operations, and a trace in O(K).
-
-    If z has a column fewer than there are classes, class 0 is the reference, with a logit of 0.
-    """
-    skip = num_classes - z.shape[1]
-    own = lax.iota(z.dtype, z.shape[1]) + skip == labels[:, None]
-    top = z.max(axis=1, initial=0 if skip else None)
-    scaled = jnp.exp(z - top[:, None])
-    margin = row_sums(jnp.where(own, z, 0)) - top
-    others = row_sums(jnp.where(own, 0, scaled))
-    if skip:
-        others += jnp.where(labels == 0, 0, jnp.exp(-top))
-    valid = (labels >= 0) & (labels < num_classes) & (jnp.floor(labels) == labels)
-    total = jnp.where(valid, others + jnp.exp(margin), jnp.nan)[:, None]
-    p = scaled / total
-    rest = jnp.where(own, others[:, None] / total, 1 - p)  # 1 − p, without cancellation
-
-    def product(v: jax.Array) -> jax.Array:
-        mine = row_sums(jnp.where(own, v, 0))[:, None]
-        return p * (v - mine - row_dots(residuals, v)[:, None])
-
-    def hessians() -> jax.Array:
-        return p[:, :, None] * jnp.where(
-            jnp.eye(z.shape[1], dtype=bool), rest[:, None], -p[:, None]
-        )
-
-    residuals = jnp.where(own, -rest, p)
-    values = jnp.where(valid, jnp.log1p(others + jnp.expm1(margin)) - margin, jnp.nan)
-    return Expansion(values, residuals, product, hessians, lambda: row_sums(p * rest))
 
 
 def probit_loss(margin: jax.Array) -> jax.Array:

@@ -1,13 +1,15 @@
 """What the solver needs from a penalty h: its value, its proximal map, and its smooth part."""
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 
-from scsg_jax._core.tree import PyTree, Scalar, flatten, pytree, static
+from scsg_jax._core import xp
+from scsg_jax._core.algebra import smallest, sub, zeros_like
+from scsg_jax._core.tree import PyTree, Scalar, flatten, pytree, static, working_dtype
 
 
 class Mask(NamedTuple):
@@ -45,13 +47,79 @@ class Penalty:
 
     def value(self, params: PyTree) -> jax.Array:
         """h(params). A constraint counts as 0."""
-        return jnp.asarray(self._value(self._select(params)))
+        return _array(self._value(self._select(params)), params)
 
     def prox(self, params: PyTree, step_size: Scalar) -> PyTree:
         """argmin over x of h(x) + ‖x − params‖² / (2 step_size)."""
-        return self.prox_scaled(params, jax.tree.map(lambda _: step_size, params))
+        return self._apply(self._prox, params, jax.tree.map(lambda _: step_size, params))
 
-    # Subclasses see a tree in which the leaves that are not penalised are None.
+    # What the rest of the package asks.
+
+    def bound_to(self, params: PyTree) -> "Penalty":
+        """The same penalty, with its masks worked out for these parameters."""
+        mask = Mask(flatten(params)[1], tuple(map(bool, self.flags(params))))
+        return dataclasses.replace(self, masks=(mask,))
+
+    def flags(self, params: PyTree) -> Sequence[bool]:
+        """Whether each leaf is penalised."""
+        leaves, structure = flatten(params)
+        if (
+            len(self.masks) == 1
+            and not self.masks[0].function
+            and self.masks[0].structure == structure
+        ):
+            return self.masks[0].flags
+        columns = [mask.flags_for(params) for mask in self.masks]
+        return [all(column[i] for column in columns) for i in range(len(leaves))]
+
+    def strengths(self) -> list[Scalar]:
+        """The numbers that scale h."""
+        return []
+
+    def ridge(self) -> Scalar | None:
+        """λ, if h includes (λ/2)‖x‖²."""
+        return None
+
+    def ridges(self, params: PyTree) -> PyTree:
+        """λ for each leaf, and 0 where it is not penalised."""
+        ridge = self.ridge()
+        strengths = (ridge if on and ridge is not None else 0.0 for on in self.flags(params))
+        return flatten(params)[1].unflatten(strengths)
+
+    def nonsmooth(self) -> "Penalty | None":
+        """h without that term, or None if nothing is left."""
+        return None
+
+    def is_elastic_net(self) -> bool:
+        """Whether h has only l1 and l2 terms.
+
+        It is then finite everywhere, `change` is free of cancellation, and `pooled` does nothing.
+        """
+        return type(self) is Penalty
+
+    def enter(self, params: PyTree) -> PyTree:
+        """The nearest point at which h is finite."""
+        return params
+
+    def change(self, new: PyTree, old: PyTree) -> jax.Array:
+        """h(new) − h(old), entry by entry where h allows it."""
+        return _array(self._difference(self._select(new), self._select(old)), new)
+
+    def pooled(self, scale: PyTree) -> PyTree:
+        """`scale`, lowered until the proximal map is exact for steps of scale²."""
+        return self._apply(self._pool, scale)
+
+    def prox_and_shrinkage(self, params: PyTree, steps: PyTree) -> tuple[PyTree, PyTree]:
+        """The proximal map with a `pooled` step for each entry, and what it takes off `params`.
+
+        Subtracting would round the latter.
+        """
+        landed = self._apply(self._prox, params, steps)
+        return landed, self._apply(
+            lambda _, *parts: self._shrinkage(*parts), zeros_like(params), params, steps, landed
+        )
+
+    # What subclasses define. They see a tree in which the leaves that are not penalised are None.
 
     def _value(self, part: PyTree) -> Scalar:
         return 0.0
@@ -63,83 +131,30 @@ class Penalty:
         return self._value(new) - self._value(old)
 
     def _shrinkage(self, part: PyTree, steps: PyTree, landed: PyTree) -> PyTree:
-        return optax.tree.sub(part, landed)
+        return sub(part, landed)
 
     def _pool(self, scale: PyTree) -> PyTree:
-        """Lowers scales until `_prox` is exact for steps of scale²: by default, to the least."""
-        return optax.tree.full_like(scale, optax.tree.min(scale))
-
-    def has_exact_change(self) -> bool:
-        """Whether h is finite everywhere, and `_change` free of cancellation."""
-        return type(self) is Penalty
-
-    def takes_any_steps(self, params: PyTree) -> bool:
-        """Whether `_pool` changes nothing."""
-        return self.has_exact_change()
-
-    def strengths(self) -> list[Scalar]:
-        return []
-
-    def ridge(self) -> Scalar | None:
-        """λ, if h includes (λ/2)‖x‖²."""
-        return None
-
-    def nonsmooth(self) -> "Penalty | None":
-        """h without that term, or None if nothing is left."""
-        return None
-
-    def enter(self, params: PyTree) -> PyTree:
-        """The nearest point at which h is finite."""
-        return params
+        least = smallest(scale)
+        return jax.tree.map(lambda x: xp.full_like(x, least), scale)
 
     def _select(self, tree: PyTree) -> PyTree:
-        leaves, structure = flatten(tree)
-        return structure.unflatten(
-            x if on else None for x, on in zip(leaves, self.flags(tree), strict=True)
-        )
-
-    def flags(self, params: PyTree) -> list[bool]:
-        columns = [mask.flags_for(params) for mask in self.masks]
-        return [all(c[i] for c in columns) for i in range(len(jax.tree.leaves(params)))]
+        return _only(tree, self.flags(tree))
 
     def _apply(self, function: Callable[..., PyTree], tree: PyTree, *others: PyTree) -> PyTree:
         """`tree` with its penalised leaves replaced by `function` of them."""
-        leaves, structure = flatten(tree)
-        flags = self.flags(tree)
+        (leaves, structure), flags = flatten(tree), self.flags(tree)
         if not any(flags):
             return tree
-
-        def part(whole: PyTree) -> PyTree:
-            pairs = zip(jax.tree.leaves(whole), flags, strict=True)
-            return structure.unflatten(x if on else None for x, on in pairs)
-
-        new = iter(jax.tree.leaves(function(*map(part, (tree, *others)))))
+        new = iter(jax.tree.leaves(function(*(_only(x, flags) for x in (tree, *others)))))
         return structure.unflatten(
             next(new).astype(x.dtype) if on else x for x, on in zip(leaves, flags, strict=True)
         )
 
-    def prox_scaled(self, params: PyTree, steps: PyTree) -> PyTree:
-        """The proximal map with a step for each entry, as coarse as `_pooled` makes them."""
-        return self._apply(self._prox, params, steps)
 
-    def prox_and_shrinkage(self, params: PyTree, steps: PyTree) -> tuple[PyTree, PyTree]:
-        """`_prox_scaled`, and what it takes off `params`, which subtracting would round."""
-        landed = self.prox_scaled(params, steps)
-        return landed, self._apply(
-            lambda _, *parts: self._shrinkage(*parts),
-            optax.tree.zeros_like(params),
-            *(params, steps, landed),
-        )
+def _only(tree: PyTree, flags: Sequence[bool]) -> PyTree:
+    leaves, structure = flatten(tree)
+    return structure.unflatten(x if on else None for x, on in zip(leaves, flags, strict=True))
 
-    def change(self, new: PyTree, old: PyTree) -> jax.Array:
-        """h(new) − h(old), entry by entry where h allows it."""
-        return jnp.asarray(self._difference(self._select(new), self._select(old)))
 
-    def pooled(self, scale: PyTree) -> PyTree:
-        return self._apply(self._pool, scale)
-
-    def ridges(self, params: PyTree) -> PyTree:
-        """λ for each leaf, and 0 where it is not penalised."""
-        ridge = self.ridge()
-        strengths = (ridge if on and ridge is not None else 0.0 for on in self.flags(params))
-        return flatten(params)[1].unflatten(strengths)
+def _array(number: Scalar, params: PyTree) -> jax.Array:
+    return xp.asarray(number, working_dtype(params)) if xp.on_host() else jnp.asarray(number)

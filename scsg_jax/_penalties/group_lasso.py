@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from scsg_jax._core.control import kernel
 from scsg_jax._core.tree import PyTree, Scalar, pytree, static
 from scsg_jax._penalties.base import Penalty
 
@@ -31,10 +32,12 @@ class GroupLasso(Penalty):
         reduce = jax.ops.segment_max if largest else jax.ops.segment_sum
         return reduce(columns, self.groups, self.num_groups), self.groups
 
+    @kernel
     def _value(self, part: PyTree) -> Scalar:
         norms = (jnp.sqrt(self._over_groups(x**2)[0]).sum() for x in jax.tree.leaves(part))
         return self.strength * sum(norms)
 
+    @kernel
     def _prox(self, part: PyTree, steps: PyTree) -> PyTree:
         def shrink(x: jax.Array, step: jax.Array) -> jax.Array:
             squares, group = self._over_groups(x**2)
@@ -43,6 +46,7 @@ class GroupLasso(Penalty):
 
         return jax.tree.map(shrink, part, steps)
 
+    @kernel
     def _pool(self, scale: PyTree) -> PyTree:
         def least(x: jax.Array) -> jax.Array:
             largest, group = self._over_groups(-x, largest=True)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from scsg_jax._core.control import kernel
 from scsg_jax._core.tree import PyTree, Scalar, pytree, static, working_dtype
 from scsg_jax._penalties.base import Penalty
 from scsg_jax._penalties.entrywise import is_entrywise
@@ -26,15 +27,18 @@ class Proximal(Penalty):
     prox_fn: Any = static(default=None)
     value_fn: Any = static(default=None)
 
+    @kernel
     def _value(self, part: PyTree) -> Scalar:
         return self.value_fn(part, *self.args)
 
+    @kernel
     def _one_prox(self, part: PyTree, step: Scalar) -> PyTree:
         return self.prox_fn(part, step, *self.args)
 
     def _is_entrywise(self, part: PyTree) -> bool:
         return is_entrywise(self._one_prox, part, jnp.ones((), working_dtype(part)))
 
+    @kernel
     def _prox(self, part: PyTree, steps: PyTree) -> PyTree:
         least = optax.tree.min(steps)
         if not self._is_entrywise(part):
@@ -50,6 +54,7 @@ class Proximal(Penalty):
     def prox(self, params: PyTree, step_size: Scalar) -> PyTree:
         return self._apply(lambda part: self._one_prox(part, step_size), params)
 
+    @kernel
     def _pool(self, scale: PyTree) -> PyTree:
         if not self._is_entrywise(scale):
             return super()._pool(scale)
@@ -83,6 +88,7 @@ class Constraint(Proximal):
     def _value(self, part: PyTree) -> Scalar:
         return 0.0
 
+    @kernel
     def _one_prox(self, part: PyTree, step: Scalar) -> PyTree:
         plain = jax.tree_util.all_leaves(self.args)
         if plain and (self.prox_fn in _BOXES or len(jax.tree.leaves(part)) == 1):
@@ -92,5 +98,6 @@ class Constraint(Proximal):
     def _prox(self, part: PyTree, steps: PyTree) -> PyTree:
         return self._one_prox(part, 1.0)
 
+    @kernel
     def _pool(self, scale: PyTree) -> PyTree:
         return scale if self._is_entrywise(scale) else Penalty._pool(self, scale)

@@ -1,0 +1,124 @@
+"""The first two derivatives of a link, for many examples at once."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from scsg_jax._core import xp
+from scsg_jax._core.control import each
+from scsg_jax._core.tiles import by_tiles
+from scsg_jax._core.tree import Constant, PyTree
+
+Link = Callable[[jax.Array, PyTree], jax.Array]  # from (b, K) and b targets to (b,); a pytree
+
+_SHORT = 12
+_FEW, _MANY = 2**12, 2**15  # entries of z in one call from the host: each size compiles once
+
+
+def row_sums(x: jax.Array) -> jax.Array:
+    """The sum over the last axis. A short one is written out, so that it needs no kernel."""
+    if x.shape[-1] == 1:
+        return x[..., 0]
+    if xp.on_host():
+        return xp.einsum("...k->...", x)
+    if x.shape[-1] > _SHORT:
+        return x.sum(axis=-1)
+    return functools.reduce(jnp.add, jnp.unstack(x, axis=-1))
+
+
+def row_dots(a: jax.Array, b: jax.Array) -> jax.Array:
+    """The dot product of each row of `a` with that of `b`.
+
+    With only `b` mapped, jaxlib 0.10.2 on a CPU gives wrong values if it fuses this sum with what
+    broadcasts it back. The `where` keeps them apart.
+    """
+    return row_sums(a * b if xp.on_host() else jnp.where(a == 0, 0, a * b))
+
+
+class Expansion(NamedTuple):
+    """A link ρ to second order, at the predictions z of b examples with K outputs."""
+
+    values: jax.Array  # (b,)
+    residuals: jax.Array  # (b, K): the gradient of ρ in z
+    product: Callable[[jax.Array], jax.Array]  # multiplies (T, b, K) by the Hessians of ρ
+    hessians: Callable[[], jax.Array]  # (b, K, K)
+    traces: Callable[[], jax.Array]  # (b,)
+
+
+def _tile(z: jax.Array) -> int:
+    return max(64, (_FEW if z.size <= 2 * _FEW else _MANY) // z.shape[1])
+
+
+def _derivatives(rows: tuple[jax.Array, PyTree], link: Link) -> tuple[Any, ...]:
+    """With one output, the second derivative comes at almost no cost."""
+    z, targets = rows
+    values, pullback = jax.vjp(lambda z: link(z, targets), z)
+    second = _product((z, targets, jnp.ones_like(z)), link) if z.shape[1] == 1 else None
+    return values, pullback(jnp.ones_like(values))[0], second
+
+
+def _product(rows: tuple[jax.Array, PyTree, jax.Array], link: Link) -> jax.Array:
+    z, targets, v = rows
+    return jax.jvp(jax.grad(lambda z: link(z, targets).sum()), (z,), (v,))[1]
+
+
+def expand(link: Link, z: jax.Array, targets: PyTree) -> Expansion:
+    """The expansion of any link, by automatic differentiation."""
+    values, residuals, second = by_tiles(_derivatives, _tile(z), (z, targets), link)
+    if second is not None:
+        return Expansion(
+            values, residuals, lambda v: second * v, lambda: second[:, None], lambda: second[:, 0]
+        )
+
+    def product(stack: jax.Array) -> jax.Array:
+        return each(lambda v: by_tiles(_product, _tile(z), (z, targets, v), link), stack)
+
+    def hessians() -> jax.Array:
+        units = xp.eye(z.shape[1], dtype=z.dtype)[:, None]
+        return product(xp.broadcast_to(units, (len(units), *z.shape))).swapaxes(0, 1)
+
+    def traces() -> jax.Array:
+        return xp.diagonal(hessians(), axis1=1, axis2=2).sum(axis=1)
+
+    return Expansion(values, residuals, product, hessians, traces)
+
+
+def _softmax(rows: tuple[jax.Array, jax.Array], classes: Constant) -> tuple[jax.Array, ...]:
+    """The values and the residuals, and the probabilities p with 1 − p."""
+    z, labels = rows
+    labels, skip = labels.reshape(-1).astype(z.dtype), classes.value - z.shape[1]
+    own = xp.iota(z.shape[1], z.dtype) + skip == labels[:, None]
+    top = z.max(axis=1, initial=0 if skip else None)
+    scaled = jnp.exp(z - top[:, None])
+    margin = row_sums(jnp.where(own, z, 0)) - top
+    others = row_sums(jnp.where(own, 0, scaled))
+    if skip:
+        others += jnp.where(labels == 0, 0, jnp.exp(-top))
+    valid = (labels >= 0) & (labels < classes.value) & (jnp.floor(labels) == labels)
+    total = jnp.where(valid, others + jnp.exp(margin), jnp.nan)[:, None]
+    p = scaled / total
+    rest = jnp.where(own, others[:, None] / total, 1 - p)  # 1 − p, without cancellation
+    values = jnp.where(valid, jnp.log1p(others + jnp.expm1(margin)) - margin, jnp.nan)
+    return values, jnp.where(own, -rest, p), p, rest, own
+
+
+def expand_softmax(z: jax.Array, labels: jax.Array, num_classes: int) -> Expansion:
+    """The same for softmax in closed form: a third of the operations, and a trace in O(K).
+
+    If z has a column fewer than there are classes, class 0 is the reference, with a logit of 0.
+    """
+    values, residuals, p, rest, own = by_tiles(
+        _softmax, _tile(z), (z, labels), Constant(num_classes)
+    )
+
+    def product(v: jax.Array) -> jax.Array:
+        mine = row_sums(v * own if xp.on_host() else jnp.where(own, v, 0))[..., None]
+        return p * (v - mine - row_dots(residuals, v)[..., None])
+
+    def hessians() -> jax.Array:
+        return p[:, :, None] * xp.where(xp.eye(z.shape[1], dtype=bool), rest[:, None], -p[:, None])
+
+    return Expansion(values, residuals, product, hessians, lambda: row_sums(p * rest))
