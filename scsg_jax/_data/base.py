@@ -1,7 +1,7 @@
 """Data in memory, and the two ways in which all data is read: a batch, and inner steps."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,9 @@ import numpy as np
 import optax
 from jax import lax
 
-from scsg_jax._core.tree import PyTree, Scalar, pytree, shape_of, static
+from scsg_jax._core import xp
+from scsg_jax._core.tree import PyTree, Scalar, is_traced, pytree, shape_of, static
+from scsg_jax._core.xp import gather
 from scsg_jax._sampling.batches import Batch, Draws, Examples
 
 Carry = TypeVar("Carry")
@@ -43,11 +45,6 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def gather(array: jax.Array, index: Any) -> jax.Array:
-    """`array[index]` for indices known to be in range."""
-    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
 def gather_rows(array: jax.Array, index: jax.Array) -> jax.Array:
     """`gather` for rows of data, which may be too many for a CPU's caches.
 
@@ -70,13 +67,34 @@ def gather_rows(array: jax.Array, index: jax.Array) -> jax.Array:
 
 @pytree
 class Data:
-    """n examples in arrays on the device. Subclasses keep them elsewhere and override `read`."""
+    """n examples in arrays on the device. Subclasses keep them elsewhere and override `read`.
+
+    Attributes:
+        arrays: One row for each example.
+        size: n.
+        row_bytes: What reading a row costs.
+        weights: The example weights, if any, and `weighting` their summary.
+        entries: Those of a sparse matrix, whose spans are among `arrays`.
+        on_host: Whether it serves a run on the host; see `xp`.
+    """
+
+    on_host: ClassVar[bool] = False
 
     arrays: PyTree
     size: int = static()
     row_bytes: int = static()
     weights: "Data | None" = None
     weighting: Weighting | None = None
+    entries: Any = None
+
+    @property
+    def count(self) -> Scalar:
+        """n, as a program sees it. It is traced if the arrays have spare rows."""
+        return self.size
+
+    def for_kernels(self) -> "Data":
+        """What a compiled function needs in order to make sense of rows that it is handed."""
+        return self
 
     def read(self, index: jax.Array, upcoming: Any = None, keep: Any = None) -> PyTree:
         """The rows at `index`. The two hints change the speed, not the rows.
@@ -93,6 +111,22 @@ class Data:
         """The shapes and dtypes of one example."""
         return jax.tree.map(lambda x: shape_of(x, x.shape[1:]), self.arrays)
 
+    def at_hand(self, part: Callable[[PyTree], PyTree], most: int | None) -> PyTree:
+        """`part(arrays)` on the host, for at `most` rows that count. None if that is not cheap."""
+        weights = None if self.weights is None else self.weights.local_arrays()
+        arrays = self.local_arrays()
+        if arrays is None or (weights is None and self.weights is not None):
+            return None
+        rows = slice(0, int(self.count), -(-int(self.count) // (most or int(self.count))))
+        used = slice(None) if weights is None else np.asarray(weights)[rows] > 0
+        return jax.tree.map(lambda x: np.asarray(x)[rows][used], part(arrays))
+
+    def local_arrays(self) -> PyTree:
+        """`arrays`, if they hold the rows and are on one device, or else None."""
+        leaves = jax.tree.leaves(self.arrays)
+        local = all(isinstance(x, jax.Array) and not is_traced(x) for x in leaves)
+        return self.arrays if local and all(len(x.devices()) == 1 for x in leaves) else None
+
     def raise_failure(self, after: PyTree) -> None:
         """Raises the error of any read that failed on the way to computing `after`."""
 
@@ -101,12 +135,16 @@ class Data:
         weighted = self.weighted(picks)
         return weighted._replace(index=picks.index, rows=self.read(weighted.index, upcoming, keep))
 
+    def take_for_kernel(self, picks: Examples) -> Examples:
+        """`take`, in the form that a compiled function reads."""
+        return self.take(picks)
+
     def weighted(self, picks: Examples) -> Examples:
         """Applies the example weights. A row with weight 0 is never read: it may hold NaN."""
         if self.weights is None or self.weighting is None:
             return picks
         weight = self.weights.read(picks.index) / self.weighting.mean
-        index = jnp.where(weight > 0, picks.index, self.weighting.heaviest)
+        index = xp.where(weight > 0, picks.index, self.weighting.heaviest)
         return picks.reweighted(weight)._replace(index=index)
 
     @property
@@ -169,7 +207,8 @@ class Data:
     ) -> Carry:
         """Takes the steps that lie in a range of `blocks`, of `length` steps in all.
 
-        `prepare` sees the examples of a whole block before its first step.
+        `prepare` sees the examples of a whole block before its first step. It and `step` are
+        `jax.tree_util.Partial`s, so that the host can hand them to a kernel.
         """
         size, width = self.block_size(draws), draws.minibatch_size
         offsets, slots = jnp.divmod(lax.iota(jnp.int32, size * width), width)
@@ -183,19 +222,22 @@ class Data:
         def run_block(loop: tuple[jax.Array, Carry]) -> tuple[jax.Array, Carry]:
             block, carry = loop
             examples = prepare(self.take(picks_of(block), lambda: upcoming(block + 1)))
-            if size == 1:
-                return block + 1, step(carry, examples)
-            examples = jax.tree.map(lambda x: x.reshape(size, width, *x.shape[1:]), examples)
-            return block + 1, _run_steps(step, carry, examples, length - block * size)
+            return block + 1, run_steps(step, carry, examples, size, length - block * size)
 
         return lax.while_loop(lambda loop: loop[0] < blocks[1], run_block, (blocks[0], carry))[1]
 
 
-def _run_steps(
-    step: Callable[[Carry, Examples], Carry], carry: Carry, block: Examples, remaining: jax.Array
+def run_steps(
+    step: Callable[[Carry, Examples], Carry],
+    carry: Carry,
+    block: Examples,
+    size: int,
+    remaining: jax.Array,
 ) -> Carry:
-    """Takes a step for each minibatch of `block`, or for the first `remaining` of them."""
-    size = len(block.index)
+    """Takes a step for each of the `size` minibatches of `block`, or for the first `remaining`."""
+    if size == 1:
+        return step(carry, block)
+    block = jax.tree.map(lambda x: x.reshape(size, len(x) // size, *x.shape[1:]), block)
     step = jax.jit(step)  # traced once for all the loops below
 
     def step_at(k: jax.Array, carry: Carry) -> Carry:

@@ -10,6 +10,7 @@ import numpy as np
 
 from scsg_jax._core.tree import PyTree, pytree, static
 from scsg_jax._data.base import Data, Pace
+from scsg_jax._data.host import HostDiskData
 from scsg_jax._data.reader import Reader, Rows
 
 # A program names its reader by a number that is an argument, so a new source compiles nothing.
@@ -55,9 +56,11 @@ class DiskData(Data):
         return Pace(chunk_bytes=2**23, chunk_rows=2**15, block_bytes=2**22, block_rows=2**14)
 
 
-def open_sources(sources: PyTree, size: int) -> DiskData:
+def open_sources(sources: PyTree, size: int, on_host: bool) -> Data:
     """Reads row 0, to learn the shapes and dtypes."""
     reader = Reader(jax.tree.map(_on_host, sources), size)
+    if on_host:
+        return HostDiskData(reader, size, reader.row_bytes)
     ticket = np.array(next(_numbers) % 2**31, np.int32).view(_Ticket)
     ticket.reader = _readers[int(ticket)] = reader
     example = tuple(reader.example)

@@ -1,7 +1,6 @@
 """From what a user passes as `data` and `weights` to `Data`, with every check on the way."""
 
-import dataclasses
-import math
+import enum
 import numbers
 from typing import Any
 
@@ -10,21 +9,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
-from scsg_jax._core.tree import PyTree, flatten, is_traced, leaf_name
+from scsg_jax._core.tree import PyTree, flatten, is_traced, leaf_name, shape_of
 from scsg_jax._data import sharded, sparse
-from scsg_jax._data.base import Data, Weighting
+from scsg_jax._data.base import Data, on_cpu
 from scsg_jax._data.disk import open_sources
+from scsg_jax._data.host import HostData, Table
+from scsg_jax._data.padded import PaddedData, with_spare_rows
 from scsg_jax._data.sources import is_source
 
 MAX_EXAMPLES = 2_100_000_000  # row numbers are int32, with room for padding
+_MOST_RECOPIED = 2**22  # bytes already on the device that are copied to give them spare rows
 
 
-def load(data: PyTree, *, traced: bool, dense_rows: bool = True, root: str = "data") -> Data:
+class Access(enum.Enum):
+    """How the caller would like to read the data. Where it cannot, it gets `PROGRAM`."""
+
+    TRACED = enum.auto()  # from a program that JAX is tracing
+    PROGRAM = enum.auto()  # from a program that is compiled for this n
+    ANY_SIZE = enum.auto()  # from a program that serves any similar n
+    HOST = enum.auto()  # from a run on the host
+
+
+def load(data: PyTree, access: Access, *, dense_rows: bool = True, root: str = "data") -> Data:
     """Checks `data` and wraps it. Nothing here reads more than one row of a source.
 
     Args:
         data: What the user passed.
-        traced: Whether the call is inside a JAX transformation.
+        access: How it will be read.
         dense_rows: Whether the loss needs the rows of a sparse matrix as dense arrays.
         root: What errors call it.
     """
@@ -33,49 +44,101 @@ def load(data: PyTree, *, traced: bool, dense_rows: bool = True, root: str = "da
         return sharded.spread(_in_memory(data.arrays, 0), by_rows, data.counts)
     data, size = _checked(data, root)
     leaves = jax.tree.leaves(data)
+    if access is not Access.TRACED and not all(map(is_local, leaves)):
+        access = Access.PROGRAM
     if any(map(sparse.is_sparse, leaves)):
-        return _with_sparse(data, size, dense_rows, root)
+        return _with_sparse(data, size, access, dense_rows, root)
     if any(map(is_source, leaves)):
-        if traced:
+        if access is Access.TRACED:
             raise TypeError(
                 f"{root} is on disk or computed on demand, which cannot be read under jit or vmap; "
                 "call this outside them (it compiles itself), or load the rows with jnp.asarray."
             )
-        return open_sources(data, size)
+        return open_sources(data, size, access is Access.HOST)
+    if access is Access.HOST:
+        return HostData(Table(data, dense_rows), size, _row_bytes(data))
+    if access is Access.ANY_SIZE and _device_bytes(data) <= _MOST_RECOPIED:
+        return _padded(data, size)
     shardings = [s for s in map(sharded.row_sharding, leaves) if s is not None]
     if shardings:
         return sharded.spread(_in_memory(data, size), shardings[0])
     return _in_memory(jax.tree.map(_on_device, data), size)
 
 
+def is_local(leaf: Any) -> bool:
+    """Whether the host can read `leaf` as it is: it is not traced, sharded or on another device."""
+    if isinstance(leaf, sharded.ShardedRows) or is_traced(leaf):
+        return False
+    if not isinstance(leaf, jax.Array):
+        return True
+    plain = not jnp.issubdtype(leaf.dtype, jax.dtypes.extended)
+    alone = not isinstance(leaf.sharding, NamedSharding)
+    return plain and alone and on_cpu() and leaf.devices() == {jax.local_devices()[0]}
+
+
+def size_of(data: PyTree) -> int:
+    """n."""
+    return sum(data.counts) if isinstance(data, sharded.ShardedRows) else _checked(data, "data")[1]
+
+
 def example_of(data: PyTree) -> PyTree:
     """The shapes and dtypes of one example. Arrays stay where they are."""
     arrays = data.arrays if isinstance(data, sharded.ShardedRows) else _checked(data, "data")[0]
-    if not all(isinstance(x, (np.ndarray, jax.Array)) for x in jax.tree.leaves(arrays)):
-        return load(data, traced=False).example()
-    return Data(arrays, 0, 0).example()
+    if any(is_source(x) and not sparse.is_sparse(x) for x in jax.tree.leaves(arrays)):
+        return load(data, Access.PROGRAM).example()
+
+    def row(x: Any) -> jax.ShapeDtypeStruct:
+        shape = shape_of(x, x.shape[1:])
+        return (
+            shape.update(dtype=jnp.result_type(shape.dtype, np.float32))
+            if sparse.is_sparse(x)
+            else shape
+        )
+
+    return jax.tree.map(row, arrays)
 
 
 def _on_device(leaf: Any) -> jax.Array:
     return leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf)
 
 
+def _device_bytes(arrays: PyTree) -> int:
+    return sum(x.nbytes for x in jax.tree.leaves(arrays) if isinstance(x, jax.Array))
+
+
+def _row_bytes(arrays: PyTree) -> int:
+    rows = (shape_of(x, x.shape[1:]) for x in jax.tree.leaves(arrays) if not sparse.is_sparse(x))
+    return max(1, sum(row.size * row.dtype.itemsize for row in rows))
+
+
 def _in_memory(arrays: PyTree, size: int) -> Data:
-    row_bytes = sum(math.prod(x.shape[1:]) * x.dtype.itemsize for x in jax.tree.leaves(arrays))
-    return Data(arrays, size, max(1, row_bytes))
+    return Data(arrays, size, _row_bytes(arrays))
 
 
-def _with_sparse(data: PyTree, size: int, dense_rows: bool, root: str) -> Data:
+def _padded(arrays: PyTree, size: int) -> Data:
+    arrays = with_spare_rows(arrays, size)
+    capacity = len(jax.tree.leaves(arrays)[0])
+    return PaddedData(arrays, capacity, _row_bytes(arrays), used=np.int32(size))
+
+
+def _with_sparse(data: PyTree, size: int, access: Access, dense_rows: bool, root: str) -> Data:
     leaves, structure = flatten(data)
     first, *others = (i for i, leaf in enumerate(leaves) if sparse.is_sparse(leaf))
     if others:
         raise ValueError(
             f"{root} holds several sparse matrices; join them with scipy.sparse.hstack."
         )
-    leaves[first], entries = sparse.split_matrix(f"the sparse matrix in {root}", leaves[first])
-    base = _in_memory(jax.tree.map(_on_device, structure.unflatten(leaves)), size)
-    row_bytes = base.row_bytes + (4 * entries.num_columns if dense_rows else 8 * entries.width)
-    return sparse.SparseData(base.arrays, size, row_bytes, entries=entries, dense_rows=dense_rows)
+    matrix = leaves[first] = sparse.as_csr(f"the sparse matrix in {root}", leaves[first])
+    table = Table(structure.unflatten(leaves), dense_rows) if access is Access.HOST else None
+    if table and dense_rows:
+        return HostData(table, size, _row_bytes(leaves) + 4 * matrix.shape[1])
+    spans, entries = sparse.split_matrix(matrix, traced=access is Access.TRACED)
+    leaves[first] = spans
+    row_bytes = _row_bytes(leaves) + (4 * entries.num_columns if dense_rows else 8 * entries.width)
+    if table:
+        return HostData(table, size, row_bytes, entries=entries, spans=spans)
+    arrays = jax.tree.map(_on_device, structure.unflatten(leaves))
+    return sparse.SparseData(arrays, size, row_bytes, entries=entries, dense_rows=dense_rows)
 
 
 def _checked(data: PyTree, root: str) -> tuple[PyTree, int]:
@@ -142,37 +205,3 @@ def shard(data: PyTree) -> sharded.ShardedRows:
         ```
     """
     return sharded.shard_rows(*_checked(data, "data"))
-
-
-def with_weights(data: Data, weights: Any, dtype: Any, known: Weighting | None = None) -> Data:
-    """Attaches example weights. Without `known`, this checks and sums them, in O(n)."""
-    if weights is None:
-        return data
-    if not isinstance(weights, (jax.Array, sharded.ShardedRows)):
-        weights = np.array(weights)
-    store = load(weights, traced=False, root="weights")
-    if store.size != data.size or store.arrays.ndim != 1:
-        shape = (store.size, *store.arrays.shape[1:])
-        raise ValueError(
-            f"weights has shape {shape} but data has {data.size:,} rows; pass one weight per row."
-        )
-    if known is None:
-        known, valid = _summarise(store, dtype)
-        if not is_traced(valid) and not valid:
-            raise ValueError("weights must be finite and non-negative, but some are not.")
-        if not is_traced(valid) and not known.mean > 0:
-            raise ValueError("weights are all zero; at least one example needs a positive weight.")
-    return dataclasses.replace(data, weights=store, weighting=known)
-
-
-@jax.jit(static_argnums=1)
-def _summarise(store: Data, dtype: Any) -> tuple[Weighting, jax.Array]:
-    weights = store.arrays.astype(dtype)
-    counts = np.array(getattr(store, "counts", [store.size]))
-    weights = weights.reshape(len(counts), -1)
-    weights = jnp.where(jnp.arange(weights.shape[1]) < counts[:, None], weights, 0)
-    valid = (jnp.isfinite(weights) & (weights >= 0)).all()
-    part = weights.max(axis=1).argmax()
-    heaviest = jnp.asarray(np.cumsum(counts) - counts)[part] + weights.argmax(axis=1)[part]
-    mean = jnp.where(valid, weights.sum() / float(store.size), jnp.nan)  # under jit: DIVERGED
-    return Weighting(mean, heaviest.astype(jnp.int32)), valid

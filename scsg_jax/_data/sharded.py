@@ -13,7 +13,8 @@ from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from scsg_jax._core.tree import PyTree, pytree, static
-from scsg_jax._data.base import Carry, Data, Visit, gather
+from scsg_jax._core.xp import gather
+from scsg_jax._data.base import Carry, Data, Visit
 from scsg_jax._sampling.batches import Batch, Examples
 
 

@@ -9,7 +9,9 @@ import numpy as np
 from jax import lax
 
 from scsg_jax._core.tree import pytree, static
-from scsg_jax._data.base import Data, Pace, gather
+from scsg_jax._core.xp import gather
+from scsg_jax._data.base import Data, Pace
+from scsg_jax._data.padded import with_spare_rows
 
 Carry = TypeVar("Carry")
 
@@ -31,7 +33,7 @@ class Tile(NamedTuple):
 
 @pytree
 class Entries:
-    """The stored entries of a CSR matrix, with `width` zeros after the last."""
+    """The stored entries of a CSR matrix, with at least `width` zeros after the last."""
 
     columns: jax.Array
     values: jax.Array
@@ -80,7 +82,6 @@ class Entries:
 class SparseData(Data):
     """Data of which one leaf is a sparse matrix. `dense_rows` says that rows will be densified."""
 
-    entries: Any = None
     dense_rows: bool = static(default=False)
 
     def example(self) -> Any:
@@ -111,24 +112,24 @@ def is_sparse(leaf: Any) -> bool:
     return hasattr(leaf, "tocsr")
 
 
-def split_matrix(name: str, matrix: Any) -> tuple[Spans, Entries]:
-    """Moves a SciPy matrix to the device, in memory proportional to its entries."""
+def as_csr(name: str, matrix: Any) -> Any:
+    """`matrix` by rows, with no entry stored twice, and in a float type that JAX has."""
     if matrix.ndim != 2 or matrix.nnz > 2e9:
         raise ValueError(f"{name} must have two axes and at most 2,000,000,000 stored entries.")
     matrix = matrix.tocsr()
     if not matrix.has_canonical_format:
         matrix = matrix.copy()
         matrix.sum_duplicates()
+    dtype = jax.dtypes.canonicalize_dtype(np.result_type(matrix.dtype, np.float32))
+    return matrix.astype(dtype, copy=False)
+
+
+def split_matrix(matrix: Any, traced: bool) -> tuple[Spans, Entries]:
+    """The spans of a CSR matrix on the host, and its entries on the device."""
     lengths = np.diff(matrix.indptr).astype(np.int32)
     ragged = bool(lengths.max() > 1.5 * lengths.mean() + 4)
     width = max(4, int(lengths.mean() / 4)) if ragged else max(1, int(lengths.max()))
-
-    def padded(array: np.ndarray, dtype: Any) -> jax.Array:
-        out = np.zeros(matrix.nnz + width, jax.dtypes.canonicalize_dtype(dtype))
-        out[: matrix.nnz] = array[: matrix.nnz]
-        return jax.device_put(out)
-
-    columns = padded(matrix.indices, np.int32)
-    values = padded(matrix.data, np.result_type(matrix.dtype, np.float32))
-    spans = Spans(*jax.device_put((matrix.indptr[:-1].astype(np.int32), lengths)))
+    stored = matrix.indices[: matrix.nnz].astype(np.int32, copy=False), matrix.data[: matrix.nnz]
+    columns, values = with_spare_rows(stored, matrix.nnz + width, exact=traced)
+    spans = Spans(matrix.indptr[:-1].astype(np.int32), lengths)
     return spans, Entries(columns, values, matrix.shape[1], width, ragged)
