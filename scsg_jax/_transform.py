@@ -11,7 +11,7 @@ import optax
 from scsg_jax._core import checks
 from scsg_jax._core.tree import PyTree, is_traced, strong, widen
 from scsg_jax._methods.scsg import INNER_LENGTHS
-from scsg_jax._objective.base import variance_reduced
+from scsg_jax._objective.view import variance_reduced
 from scsg_jax._sampling import prng
 from scsg_jax._state import FORMAT_VERSION
 

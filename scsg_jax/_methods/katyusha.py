@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import optax
 
 from scsg_jax._core import checks
-from scsg_jax._core.tree import PyTree, Scalar, add_scale, blend, static
+from scsg_jax._core.algebra import add_scale, blend
+from scsg_jax._core.tree import PyTree, Scalar, static
 from scsg_jax._methods.interface import Method, Stage
-from scsg_jax._objective.base import Objective
+from scsg_jax._objective.view import Objective
 from scsg_jax._sampling.batches import Examples
 from scsg_jax._state import State
 

@@ -1,4 +1,4 @@
-"""From a user's loss, parameters, data and options to an `Objective`, checking each."""
+"""From a user's loss, parameters, data and options to an `FiniteSum`, checking each."""
 
 import dataclasses
 import functools
@@ -8,22 +8,23 @@ import jax
 import numpy as np
 
 from scsg_jax._core import checks
+from scsg_jax._core.control import to_host
 from scsg_jax._core.tree import (
     Loss,
     PyTree,
     flatten,
     is_float,
-    is_traced,
     shape_of,
     widen,
     working_dtype,
 )
-from scsg_jax._data.base import Data, Weighting
-from scsg_jax._data.load import load, with_weights
-from scsg_jax._data.resolution import blurred_column
+from scsg_jax._data.base import Weighting
+from scsg_jax._data.load import Access, is_local, load
+from scsg_jax._data.weights import with_weights
 from scsg_jax._losses.linear import LinearLoss
-from scsg_jax._objective.base import Objective
-from scsg_jax._objective.linear import LinearObjective
+from scsg_jax._objective.autodiff import AutodiffSum
+from scsg_jax._objective.finite_sum import FiniteSum
+from scsg_jax._objective.linear import LinearSum
 from scsg_jax._penalties.base import Mask, Penalty
 
 _LABELS_CHECKED = 2**14  # looked at before a run, so that starting one does not cost O(n)
@@ -75,9 +76,9 @@ def build(
     penalty: Penalty | None = None,
     has_tol: bool = False,
     weighting: Weighting | None = None,
-    traced: bool = False,
-) -> Objective:
-    """The objective. `params` has been checked; `traced` says that JAX is tracing the call."""
+    access: Access = Access.PROGRAM,
+) -> FiniteSum:
+    """The objective. `params` has been checked."""
     if not callable(loss):
         raise TypeError(
             f"loss must be a function loss(params, example), but it is a {type(loss).__name__}; "
@@ -85,18 +86,20 @@ def build(
         )
     linear = isinstance(loss, LinearLoss)
     dtype = working_dtype(params)
-    store = load(data, traced=traced, dense_rows=not linear)
+    if access is Access.HOST and not is_local(weights):
+        access = Access.PROGRAM
+    store = load(data, access, dense_rows=not linear)
     penalty = _checked_penalty(penalty, params, dtype)
     loss = _checked_loss(hashable(loss), _signature(params), _signature(store.example()))
     store = with_weights(store, weights, dtype, weighting)
     dtypes = tuple(x.dtype for x in _signature(params)[1])
-    blurred = np.bool_(blurred_column(data, dtype) is not None)
-    if not isinstance(loss, LinearLoss):
-        return Objective(store, penalty, loss, has_tol, dtypes, blurred)
-    if loss.intercept:
+    if isinstance(loss, LinearLoss) and loss.intercept:
         spare_intercept = Mask.of({"coef": True, "intercept": False})
         penalty = dataclasses.replace(penalty, masks=(*penalty.masks, spare_intercept))
-    objective = LinearObjective(store, penalty, loss, has_tol, dtypes, blurred)
+    penalty = (to_host(penalty) if store.on_host else penalty).bound_to(params)
+    objective = (LinearSum if linear else AutodiffSum)(
+        store, penalty, loss, has_tol, dtypes, np.False_
+    )
     check_labels(objective, most=_LABELS_CHECKED)
     return objective
 
@@ -161,16 +164,10 @@ def _checked_loss(loss: Loss, params_signature: Any, example_signature: Any) -> 
     return loss
 
 
-def check_labels(objective: Objective, most: int | None = None) -> None:
+def check_labels(objective: FiniteSum, most: int | None = None) -> None:
     """Raises if a ready-made loss has labels out of range, among `most` that are at hand."""
-    data: Data = objective.data
-    if not isinstance(objective, LinearObjective) or not isinstance(data.arrays, (tuple, list)):
+    if not objective.structure.linear:
         return
-    targets = objective.loss.split(data.arrays)[1]
-    weights = None if data.weights is None else data.weights.arrays
-    arrays = jax.tree.leaves((targets, weights))
-    if is_traced(arrays) or any(len(x.devices()) > 1 for x in arrays):
-        return
-    stride = -(-data.size // (most or data.size))
-    used = slice(None) if weights is None else np.asarray(weights)[::stride] > 0
-    objective.loss.check_targets(jax.tree.map(lambda x: np.asarray(x)[::stride][used], targets))
+    sample = objective.data.at_hand(lambda rows: objective.loss.split(rows)[1], most)
+    if sample is not None:
+        objective.loss.check_targets(sample)

@@ -8,82 +8,80 @@ centre, and these functions then leave its coordinates alone.
 import dataclasses
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
 
+from scsg_jax._core import xp
+from scsg_jax._core.algebra import zeros_like
 from scsg_jax._core.tree import PyTree, flatten, is_float, rounded, working_dtype
-from scsg_jax._objective.base import Objective
+from scsg_jax._data.sparse import map_spans
 from scsg_jax._objective.compensated import add_dot
-from scsg_jax._objective.linear import LinearObjective
+from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._sampling.batches import Examples
 
 _PILOT_ROWS = 32
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and follow no period in the data
 
 
-def _pilot(objective: Objective) -> Examples:
+def _pilot(objective: FiniteSum) -> Examples:
     """A few rows from all over the data, the same each time."""
     places = np.arange(min(objective.size, _PILOT_ROWS)) * _GOLDEN % 1 * objective.size
-    return objective.data.take(Examples(jnp.asarray(places, jnp.int32)))
+    return objective.data.take(Examples(xp.asarray(places, xp.int32)))
 
 
-def find_centre(objective: Objective, params: PyTree) -> tuple[jax.Array | None, int]:
+def find_centre(objective: FiniteSum, params: PyTree) -> tuple[jax.Array | None, int]:
     """μ, if the features can be centred, and how many rows that took.
 
     It has one row's entry for each column whose entries are near that one, so subtracting is exact.
     """
-    if not (
-        isinstance(objective, LinearObjective) and objective.is_dense and objective.loss.intercept
-    ):
+    if not (objective.structure.dense_linear and objective.loss.intercept):
         return None, 0
     rows = _pilot(objective).rows[0].astype(working_dtype(params))
-    near = jnp.abs(rows - rows[0]) < jnp.abs(rows[0]) / 4
-    return jnp.where(near.mean(axis=0) > 0.9, rows[0], 0), len(rows)
+    near = xp.abs(rows - rows[0]) < xp.abs(rows[0]) / 4
+    return xp.where(near.mean(axis=0) > 0.9, rows[0], 0), len(rows)
 
 
-def has_flat_column(objective: Objective) -> jax.Array:
+def has_flat_column(objective: FiniteSum) -> jax.Array:
     """Whether a dense feature that is not centred varies by under a hundredth of its size.
 
     Beside an intercept it makes an eigenvalue near 1e-6 or less, which needs a whole Hessian.
     """
-    flat = jnp.bool_(False)
-    sparse = isinstance(objective, LinearObjective) and not objective.is_dense
-    if sparse or objective.centre is not None:
+    flat = xp.bool_(False)
+    if objective.structure.row_entries is not None or objective.centre is not None:
         return flat
-    for rows in jax.tree.leaves(objective.dense_rows(_pilot(objective))):
+    pilot, entries = _pilot(objective).rows, objective.data.entries
+    for rows in jax.tree.leaves(pilot if entries is None else map_spans(entries.densify, pilot)):
         if is_float(rows) and rows.ndim > 1:
-            width = jnp.ptp(rows, axis=0)
-            flat |= ((width > 0) & (width < jnp.abs(rows[0]) / 100)).any()
+            width = xp.ptp(rows, axis=0)
+            flat |= ((width > 0) & (width < xp.abs(rows[0]) / 100)).any()
     return flat
 
 
-def centred(objective: Objective, centre: jax.Array | None) -> Objective:
+def centred(objective: FiniteSum, centre: jax.Array | None) -> FiniteSum:
     return dataclasses.replace(objective, centre=centre)
 
 
-def applied(objective: Objective, examples: Examples) -> tuple[Objective, Examples]:
+def applied(objective: FiniteSum, examples: Examples) -> tuple[FiniteSum, Examples]:
     """`examples` with centred features, and the objective for them: centring happens once."""
-    if objective.centre is None:
+    if objective.centre is None or xp.known_zero(objective.centre):
         return objective, examples
     features, targets = examples.rows
     rows = features.astype(objective.centre.dtype) - objective.centre, targets
     return centred(objective, None), examples._replace(rows=rows)
 
 
-def _shifted(objective: Objective, params: PyTree, sign: int) -> PyTree:
-    if objective.centre is None:
+def _shifted(objective: FiniteSum, params: PyTree, sign: int) -> PyTree:
+    if objective.centre is None or xp.known_zero(objective.centre):
         return params
     shifted = add_dot(params["intercept"], params["coef"], sign * objective.centre)
     return params | {"intercept": shifted.astype(params["intercept"].dtype)}
 
 
-def to_local(objective: Objective, params: PyTree) -> PyTree:
+def to_local(objective: FiniteSum, params: PyTree) -> PyTree:
     """The user's parameters in the objective's coordinates."""
     return _shifted(objective, params, 1)
 
 
-def to_stored(objective: Objective, params: PyTree) -> PyTree:
+def to_stored(objective: FiniteSum, params: PyTree) -> PyTree:
     """The way back, rounded to what the user's dtypes can hold."""
 
     def round_all(params: PyTree) -> PyTree:
@@ -95,7 +93,7 @@ def to_stored(objective: Objective, params: PyTree) -> PyTree:
     return round_all(params)
 
 
-def stored_grad(objective: Objective, grad: PyTree) -> PyTree:
+def stored_grad(objective: FiniteSum, grad: PyTree) -> PyTree:
     """A gradient in the user's coordinates."""
     if objective.centre is None:
         return grad
@@ -103,9 +101,9 @@ def stored_grad(objective: Objective, grad: PyTree) -> PyTree:
     return grad | {"coef": coef.astype(grad["coef"].dtype)}
 
 
-def offsets(objective: Objective, scale: PyTree) -> PyTree:
+def offsets(objective: FiniteSum, scale: PyTree) -> PyTree:
     """What centring took off each parameter's feature, in units where its curvature is 1."""
-    none = optax.tree.zeros_like(scale)
+    none = zeros_like(scale)
     if objective.centre is None:
         return none
     return none | {"coef": objective.centre * scale["coef"] / scale["intercept"][..., None]}

@@ -2,7 +2,8 @@
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+
+from scsg_jax._core import xp
 
 
 def add_dot(start: jax.Array, matrix: jax.Array, vector: jax.Array) -> jax.Array:
@@ -11,11 +12,11 @@ def add_dot(start: jax.Array, matrix: jax.Array, vector: jax.Array) -> jax.Array
     The leading halves of two numbers have an exact product. Those products, rounded to a common
     grid, add up exactly in any order. All that is left is too small for its own rounding to matter.
     """
-    info = jnp.finfo(jnp.result_type(matrix, vector))
-    a, b = (lax.reduce_precision(x, info.nexp, (info.nmant - 1) // 2) for x in (matrix, vector))
+    info = jnp.finfo(xp.result_type(matrix, vector))
+    a, b = (xp.keep_bits(x, (info.nmant - 1) // 2) for x in (matrix, vector))
     leading = a * b
-    total = jnp.abs(leading).sum(axis=-1, keepdims=True) + info.tiny / info.eps
-    grid = lax.reduce_precision(total, info.nexp, 0) * (2 * info.eps)  # a power of two
-    on_grid = jnp.round(leading / grid) * grid
+    total = abs(leading).sum(axis=-1, keepdims=True) + info.tiny / info.eps
+    grid = xp.keep_bits(total, 0) * (2 * info.eps)  # a power of two
+    on_grid = xp.round(leading / grid) * grid
     rest = (leading - on_grid) + a * (vector - b) + (matrix - a) * vector
     return (start + on_grid.sum(axis=-1)) + rest.sum(axis=-1)

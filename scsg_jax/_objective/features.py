@@ -4,18 +4,15 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
-from scsg_jax._data.base import gather, on_cpu
+from scsg_jax._core import xp
+from scsg_jax._core.xp import gather, matmul
+from scsg_jax._data.base import on_cpu
 from scsg_jax._data.sparse import Tile
 
 _FEW_OUTPUTS = 4  # up to which a gather for each beats one gather of short rows
 _LANES = 8
-
-
-def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
-    """a @ b in full precision, which is not the default on GPU and TPU."""
-    return jnp.matmul(a, b, precision="highest")
 
 
 class Dense(NamedTuple):
@@ -23,22 +20,27 @@ class Dense(NamedTuple):
 
     def dot(self, coef: jax.Array) -> jax.Array:
         """A coefᵀ, from (K, d) to (b, K)."""
+        if xp.on_host():
+            # Few outputs are laid out one after another, which is how NumPy works on them fastest.
+            return (coef @ self.matrix.T).T if len(coef) <= _LANES else self.matrix @ coef.T
         if len(self.matrix) == 1:
             return matmul(coef, self.matrix[0])[None]
         # A CPU's kernels take twice as long for a number of outputs that fills no whole register.
         spare = -len(coef) % _LANES if on_cpu() and len(coef) > _FEW_OUTPUTS else 0
-        return matmul(self.matrix, jnp.pad(coef, ((0, spare), (0, 0))).T)[:, : len(coef)]
+        return matmul(self.matrix, xp.pad(coef, ((0, spare), (0, 0))).T)[:, : len(coef)]
 
     def transpose_dot(self, residuals: jax.Array) -> jax.Array:
         """residualsᵀ A, from (b, K) to (K, d)."""
         if len(self.matrix) == 1:
             return residuals.T * self.matrix
         # Left to fold this transpose into the product, XLA's CPU back end picks a slower kernel.
-        return matmul(jax.lax.optimization_barrier(residuals.T), self.matrix)
+        return matmul(xp.barrier(residuals.T), self.matrix)
 
     def extents(self) -> jax.Array:
         """The largest magnitude in each column."""
-        return jnp.abs(self.matrix).max(axis=0)
+        if xp.on_host():
+            return xp.maximum(self.matrix.max(axis=0), -self.matrix.min(axis=0))
+        return abs(self.matrix).max(axis=0)
 
     def row_norms_sq(self) -> jax.Array:
         return (self.matrix**2).sum(axis=1)
@@ -59,7 +61,7 @@ class Sparse(NamedTuple):
             part = function(tile)
             return part if tile.owner is None else total.at[tile.owner].add(part)
 
-        return self.fold(visit, jnp.zeros((self.shape[0], *outputs), self.dtype))
+        return self.fold(visit, xp.zeros((self.shape[0], *outputs), self.dtype))
 
     def dot(self, coef: jax.Array) -> jax.Array:
         def products(tile: Tile) -> jax.Array:
@@ -67,7 +69,7 @@ class Sparse(NamedTuple):
             if len(coef) > _FEW_OUTPUTS:
                 return (gather(coef.T, tile.columns) * values[..., None]).sum(axis=1)
             picked = (gather(row, tile.columns.ravel()).reshape(values.shape) for row in coef)
-            return jnp.stack([(x * values).sum(axis=1) for x in picked], axis=1)
+            return xp.stack([(x * values).sum(axis=1) for x in picked], axis=1)
 
         return self._over_rows(products, len(coef))
 
@@ -75,19 +77,17 @@ class Sparse(NamedTuple):
         def visit(total: jax.Array, tile: Tile) -> jax.Array:
             owned = residuals if tile.owner is None else gather(residuals, tile.owner)
             terms = (self._values(tile)[..., None] * owned[:, None]).reshape(-1, *outputs)
-            target = total.at[tile.columns.ravel()]
-            return target.add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
+            return xp.scatter(total, tile.columns.ravel(), terms, "add")
 
         outputs = residuals.shape[1:] if residuals.shape[1] > 1 else ()
-        total = self.fold(visit, jnp.zeros((self.shape[1], *outputs), self.dtype))
+        total = self.fold(visit, xp.zeros((self.shape[1], *outputs), self.dtype))
         return total.reshape(self.shape[1], -1).T
 
     def extents(self) -> jax.Array:
         def visit(largest: jax.Array, tile: Tile) -> jax.Array:
-            target, values = largest.at[tile.columns.ravel()], jnp.abs(self._values(tile)).ravel()
-            return target.max(values, mode="promise_in_bounds", wrap_negative_indices=False)
+            return xp.scatter(largest, tile.columns.ravel(), abs(self._values(tile)).ravel(), "max")
 
-        return self.fold(visit, jnp.zeros(self.shape[1], self.dtype))
+        return self.fold(visit, xp.zeros(self.shape[1], self.dtype))
 
     def squared(self, units: jax.Array) -> "Sparse":
         """A with each entry divided by its column's unit, and then squared."""
@@ -104,9 +104,38 @@ class Sparse(NamedTuple):
         return self._over_rows(lambda tile: (self._values(tile) ** 2).sum(axis=1))
 
 
+class Compressed(NamedTuple):
+    """The same products on the host, by SciPy."""
+
+    matrix: Any  # CSR
+
+    def dot(self, coef: jax.Array) -> jax.Array:
+        if len(coef) > _FEW_OUTPUTS:
+            return self.matrix @ coef.T
+        return xp.stack([self.matrix @ row for row in coef]).T
+
+    def transpose_dot(self, residuals: jax.Array) -> jax.Array:
+        return (self.matrix.T @ residuals).T
+
+    def extents(self) -> jax.Array:
+        none = np.zeros(self.matrix.shape[1], self.matrix.dtype)
+        return xp.scatter(none, self.matrix.indices, abs(self.matrix.data), "max")
+
+    def squared(self, units: jax.Array) -> "Compressed":
+        matrix = self.matrix.copy()
+        matrix.data = (matrix.data / units.take(matrix.indices)) ** 2
+        return Compressed(matrix)
+
+    def row_norms_sq(self) -> jax.Array:
+        return self.matrix.power(2) @ np.ones(self.matrix.shape[1], self.matrix.dtype)
+
+
+Features = Dense | Sparse | Compressed
+
+
 def differences(first: jax.Array, second: jax.Array, num_items: int, dtype: Any) -> Sparse:
     """The rows e_first − e_second."""
-    columns = jnp.stack([first, second], axis=1).astype(jnp.int32).clip(0, num_items - 1)
-    values = jnp.array([1, -1], dtype) * (first != second)[:, None]
+    columns = xp.stack([first, second], axis=1).astype(xp.int32).clip(0, num_items - 1)
+    values = xp.array([1, -1], dtype) * (first != second)[:, None]
     tile = Tile(None, columns, values)
     return Sparse(lambda visit, carry: visit(carry, tile), (len(first), num_items), dtype)

@@ -1,160 +1,179 @@
 """The objective of a linear model: matrix products, with autodiff only through the link."""
 
-import dataclasses
 import functools
-from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
-import optax
 
+from scsg_jax._core import xp
+from scsg_jax._core.algebra import largest
+from scsg_jax._core.control import cond
 from scsg_jax._core.tree import PyTree, pytree, working_dtype
-from scsg_jax._data.sparse import SparseData
+from scsg_jax._losses.expansion import Expansion, row_dots, row_sums
 from scsg_jax._losses.linear import PairwiseLoss
-from scsg_jax._losses.links import Expansion, row_dots, row_sums
-from scsg_jax._objective.base import Inspection, Objective, SecantWeight, Segments
-from scsg_jax._objective.features import Dense, Sparse, differences
+from scsg_jax._objective.features import Compressed, Dense, Features, Sparse, differences
+from scsg_jax._objective.finite_sum import (
+    FiniteSum,
+    Inspection,
+    Products,
+    Secant,
+    Segments,
+    Structure,
+)
 from scsg_jax._sampling.batches import Examples
 
 
 @pytree
-class LinearObjective(Objective):
+class LinearSum(FiniteSum):
     """An example's gradient is its residual ∂ρ/∂z, shape (K,), times its feature vector."""
 
-    def example_grads(self, params: PyTree, examples: Examples) -> PyTree:
-        return examples.weigh(self._residuals(params, examples))
-
-    def expand(self, compact: PyTree, examples: Examples, params: PyTree) -> PyTree:
-        compact = compact / len(compact)
-        grad = {"coef": self.features(examples, params).transpose_dot(compact)}
-        if self.loss.intercept:
-            grad["intercept"] = compact.sum(axis=0)
-        return {name: grad[name].reshape(x.shape).astype(x.dtype) for name, x in params.items()}
-
-    def example_grad_shapes(self, params: PyTree) -> PyTree:
-        return jax.ShapeDtypeStruct((self.loss.num_outputs or 1,), working_dtype(params))
-
     @property
-    def is_dense(self) -> bool:
-        return not isinstance(self.data, SparseData) and not isinstance(self.loss, PairwiseLoss)
+    def structure(self) -> Structure:
+        entries = None if self.data.entries is None else self.data.entries.width
+        pairwise = isinstance(self.loss, PairwiseLoss)
+        return Structure(self.loss.num_outputs or 1, 2 if pairwise else entries)
 
-    def features(self, examples: Examples, params: PyTree) -> Dense | Sparse:
+    def features(self, examples: Examples, params: PyTree) -> Features:
+        """The examples' feature vectors, in the working dtype of `params`."""
         features, _ = self.loss.split(examples.rows)
-        dtype = working_dtype(params)
+        dtype, entries = working_dtype(params), self.data.entries
         if isinstance(self.loss, PairwiseLoss):
             return differences(features[0], features[1], self.loss.num_items, dtype)
-        if isinstance(self.data, SparseData):
-            entries = self.data.entries
+        if entries is not None and xp.on_host():
+            return Compressed(features.astype(dtype, copy=False))
+        if entries is not None:
             shape = len(examples.index), entries.num_columns
             return Sparse(functools.partial(entries.fold, features), shape, dtype)
-        features = features.astype(dtype)
-        return Dense(features if self.centre is None else features - self.centre)
-
-    def start_values(self, params: PyTree, examples: Examples) -> jax.Array:
-        shape = len(examples.index), self.loss.num_outputs or 1
-        z = jax.lax.cond(
-            optax.tree.norm(params, ord="inf") == 0,
-            lambda: jnp.zeros(shape, working_dtype(params)),
-            lambda: self.predict(params, examples),
-        )
-        return self.link(z, examples).values
+        features = xp.asarray(features, dtype)
+        uncentred = self.centre is None or xp.known_zero(self.centre)
+        return Dense(features if uncentred else features - self.centre)
 
     def predict(self, params: PyTree, examples: Examples) -> jax.Array:
         """z for each example, shape (b, K)."""
-        product = self.features(examples, params).dot(jnp.atleast_2d(params["coef"]))
-        return product + params["intercept"].reshape(1, -1) if self.loss.intercept else product
+        product = self.features(examples, params).dot(xp.atleast_2d(params["coef"]))
+        if self.loss.intercept:
+            product += params["intercept"].reshape(1, -1)
+        return product
 
     def link(self, z: jax.Array, examples: Examples) -> Expansion:
+        """The examples' losses and their derivatives, given their predictions."""
         return self.loss.expand(z, self.loss.split(examples.rows)[1])
 
-    def _residuals(self, params: PyTree, examples: Examples) -> jax.Array:
-        return self.link(self.predict(params, examples), examples).residuals
-
-    def values(self, params: PyTree, examples: Examples) -> jax.Array:
-        return self.link(self.predict(params, examples), examples).values
-
-    def evaluate(self, params: PyTree, examples: Examples) -> tuple[jax.Array, PyTree]:
-        link = self.link(self.predict(params, examples), examples)
-        return link.values, self.expand(examples.weigh(link.residuals), examples, params)
-
-    def _predict_many(self, params: PyTree, stack: PyTree, examples: Examples) -> jax.Array:
-        """z at `params` and at each of `stack`, in one product. Shape (b, 1 + T, K)."""
-        stacked = {
-            name: jnp.concatenate([x[None], stack[name]]).reshape(-1, *x.shape[x.ndim - ndim :])
-            for (name, x), ndim in zip(sorted(params.items()), (1, 0), strict=False)
-        }
-        outputs = self.loss.num_outputs or 1
-        return self.predict(stacked, examples).reshape(len(examples.index), -1, outputs)
-
-    def segments(self, start: PyTree, ends: PyTree, examples: Examples) -> Segments:
-        stack = jax.vmap(optax.tree.sub, (0, None))(ends, start)
-        z = self._predict_many(start, stack, examples).swapaxes(0, 1)
-        moves = z[1:]
-
-        def expand(z: jax.Array) -> tuple[jax.Array, jax.Array]:
-            return self.link(z, examples)[:2]
-
-        values, residuals = jax.vmap(expand)(z.at[1:].add(z[0]))
-        slopes = (row_dots(r, moves) for r in (residuals[0], residuals[1:]))
-        return Segments(values[0], values[1:], *slopes)
-
-    def inspect(self, params: PyTree, examples: Examples, probes: PyTree) -> Inspection:
-        outputs, both = self.loss.num_outputs or 1, self._predict_many(params, probes, examples)
-        link, moves = self.link(both[:, 0], examples), both[:, 1:]
-        if outputs == 1:
-            squares = row_sums(moves[..., 0] ** 2) / moves.shape[1]
-            curvatures, slopes_sq = link.traces() * squares, link.residuals[:, 0] ** 2 * squares
-        else:
-            curvatures = slopes_sq = jnp.zeros_like(link.values)
-            for move in jnp.unstack(moves / moves.shape[1] ** 0.5, axis=1):
-                curvature = row_dots(move, link.product(move))
-                if outputs > 2:  # an estimate that treats all outputs alike, with far less noise
-                    variance = row_sums((move - row_sums(move)[:, None] / outputs) ** 2) / outputs
-                    curvature = (curvature + link.traces() * variance) / 2
-                curvatures += curvature
-                slopes_sq += row_dots(link.residuals, move) ** 2
-        grad = self.expand(examples.weigh(link.residuals), examples, params)
-        return Inspection(link.values, grad, slopes_sq, jnp.abs(curvatures), link.residuals)
-
-    def prepare(self, anchor: PyTree, examples: Examples) -> Examples:
-        if examples.kept is not None:
-            return examples
-        return examples._replace(kept=self._residuals(anchor, examples))
-
-    def _grad_difference(self, params: PyTree, anchor: PyTree, examples: Examples) -> PyTree:
-        change = self._residuals(params, examples) - self.prepare(anchor, examples).kept
-        return self.expand(examples.weigh(change), examples, params)
-
-    def hessian_product(
-        self,
-        params: PyTree,
-        examples: Examples,
-        secant: SecantWeight | None = None,
-        columns: jax.Array | None = None,
-    ) -> Callable[[PyTree], PyTree]:
-        """With `columns`, the product is restricted to those dense features and the intercept."""
-        link = self.link(self.predict(params, examples), examples)
-        objective = self
-        if columns is not None:
-            features = self.features(examples, params)
-            assert isinstance(features, Dense)
-            examples = examples._replace(rows=(features.matrix[:, columns], None))
-            objective = dataclasses.replace(self, centre=None)
-
-        def product(direction: PyTree) -> PyTree:
-            moves = objective.predict(direction, examples)
-            image = link.product(moves)
-            if secant is not None:
-                slopes = secant(link.values) * row_dots(link.residuals, moves)
-                image += slopes[:, None] * link.residuals
-            return objective.expand(examples.weigh(image), examples, direction)
-
-        return product
+    def link_at(self, params: PyTree, examples: Examples) -> Expansion:
+        return self.link(self.predict(params, examples), examples)
 
     def feature_norms_sq(self, params: PyTree, examples: Examples) -> jax.Array:
         """‖aᵢ‖², with the intercept as a column of ones."""
         return self.features(examples, params).row_norms_sq() + self.loss.intercept
 
+    def _predict_many(self, stack: PyTree, examples: Examples) -> jax.Array:
+        """z for T stacked parameters, in one product. Shape (T, b, K)."""
+        merged = stack | {"coef": stack["coef"].reshape(-1, stack["coef"].shape[-1])}
+        z = self.predict(merged, examples)
+        return z.reshape(len(z), len(stack["coef"]), -1).swapaxes(0, 1)
+
+    def _predict_with(self, params: PyTree, stack: PyTree, examples: Examples) -> jax.Array:
+        """The same with `params` in front of `stack`."""
+        both = {name: xp.concatenate([x[None], stack[name]]) for name, x in params.items()}
+        return self._predict_many(both, examples)
+
+    def example_grads(self, params: PyTree, examples: Examples) -> PyTree:
+        return examples.weigh(self.link_at(params, examples).residuals)
+
+    def expand(self, compact: PyTree, examples: Examples, params: PyTree) -> PyTree:
+        return self._sum(compact / len(compact), examples, params)
+
+    def _sum(self, terms: jax.Array, examples: Examples, like: PyTree) -> PyTree:
+        """Σᵢ termsᵢ aᵢᵀ, for terms of shape (b, K), or (b, T K) if `like` is stacked."""
+        grad = {"coef": self.features(examples, like).transpose_dot(terms)}
+        if self.loss.intercept:
+            grad["intercept"] = xp.column_sums(terms)
+        return {name: grad[name].reshape(x.shape).astype(x.dtype) for name, x in like.items()}
+
+    def example_grad_shapes(self, params: PyTree) -> PyTree:
+        return jax.ShapeDtypeStruct((self.structure.outputs,), working_dtype(params))
+
+    def evaluate(self, params: PyTree, examples: Examples) -> tuple[jax.Array, PyTree]:
+        link = self.link_at(params, examples)
+        return link.values, self.expand(examples.weigh(link.residuals), examples, params)
+
+    def values(self, params: PyTree, examples: Examples) -> jax.Array:
+        shape = len(examples.index), self.structure.outputs
+        z = cond(
+            largest(jax.tree.map(abs, params)) == 0,
+            lambda: xp.zeros(shape, working_dtype(params)),
+            lambda: self.predict(params, examples),
+        )
+        return self.link(z, examples).values
+
+    def inspect(self, params: PyTree, examples: Examples, probes: PyTree) -> Inspection:
+        outputs, both = self.structure.outputs, self._predict_with(params, probes, examples)
+        link, moves = self.link(both[0], examples), both[1:]
+        if outputs == 1:
+            squares = row_dots(moves[..., 0].T, moves[..., 0].T) / len(moves)
+            curvatures, slopes_sq = link.traces() * squares, link.residuals[:, 0] ** 2 * squares
+        else:
+            moves = moves / len(moves) ** 0.5
+            curvatures = row_sums(row_dots(moves, link.product(moves)).T)
+            slopes_sq = row_sums(row_dots(link.residuals, moves).T ** 2)
+            if outputs > 2:  # an estimate that treats all outputs alike, with far less noise
+                centred = moves - row_sums(moves)[..., None] / outputs
+                variance = row_sums(row_dots(centred, centred).T) / outputs
+                curvatures = (curvatures + link.traces() * variance) / 2
+        grad = self.expand(examples.weigh(link.residuals), examples, params)
+        return Inspection(link.values, grad, slopes_sq, abs(curvatures), link.residuals)
+
+    def slopes(self, params: PyTree, directions: PyTree, examples: Examples) -> jax.Array:
+        z = self._predict_with(params, directions, examples)
+        return row_dots(self.link(z[0], examples).residuals, z[1:])
+
+    def segments(self, start: PyTree, ends: PyTree, examples: Examples) -> Segments:
+        z = self._predict_with(start, {k: ends[k] - x for k, x in start.items()}, examples)
+        moves, (count, size, outputs) = z[1:], z.shape
+        points = xp.concatenate([z[0], (z[0] + moves).reshape(-1, outputs)])
+        targets = self.loss.split(examples.rows)[1]
+        link = self.loss.expand(
+            points, jax.tree.map(lambda y: xp.concatenate([y] * count), targets)
+        )
+        values, residuals = link.values.reshape(count, size), link.residuals.reshape(z.shape)
+        first, last = (row_dots(r, moves) for r in (residuals[0], residuals[1:]))
+
+        def end_grad(t: int) -> PyTree:
+            return self.expand(examples.weigh(residuals[1 + t]), examples, start)
+
+        return Segments(values[0], values[1:], first, last, end_grad)
+
+    def products(self, params: PyTree, examples: Examples, secant: Secant, width: int) -> Products:
+        return self.products_for(self.link_at(params, examples), examples, secant)
+
+    def products_for(self, link: Expansion, examples: Examples, secant: Secant) -> Products:
+        """`products`, given the link at the point. `examples` may then lack some features."""
+        size, outputs = link.residuals.shape
+        share = examples.weigh(xp.full(size, 1 / size, link.values.dtype))[:, None]
+        pull = secant(link.values)[:, None] * link.residuals
+        curvature = (
+            None if outputs > 1 else (link.traces()[:, None] + pull * link.residuals) * share
+        )
+
+        def products(stack: PyTree) -> tuple[PyTree, jax.Array]:
+            moves = self._predict_many(stack, examples)
+            slopes = row_dots(link.residuals, moves)
+            if curvature is None:
+                images = (link.product(moves) + slopes[..., None] * pull) * share
+            else:
+                images = curvature * moves
+            return self._sum(images.swapaxes(0, 1).reshape(size, -1), examples, stack), slopes
+
+        return products
+
     def grad_norms_sq(self, params: PyTree, examples: Examples) -> jax.Array:
-        squares = (self._residuals(params, examples) ** 2).sum(axis=1)
-        return squares * self.feature_norms_sq(params, examples)
+        residuals = self.link_at(params, examples).residuals
+        return (residuals**2).sum(axis=1) * self.feature_norms_sq(params, examples)
+
+    def grad_difference(self, params: PyTree, anchor: PyTree, examples: Examples) -> PyTree:
+        change = self.link_at(params, examples).residuals - self.prepare(anchor, examples).kept
+        return self.expand(examples.weigh(change), examples, params)
+
+    def prepare(self, anchor: PyTree, examples: Examples) -> Examples:
+        if examples.kept is not None:
+            return examples
+        return examples._replace(kept=self.link_at(anchor, examples).residuals)

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from scsg_jax._core import checks
-from scsg_jax._core.tree import Loss, PyTree, norm_sq
-from scsg_jax._objective.base import Objective
+from scsg_jax._core.algebra import norm_sq
+from scsg_jax._core.tree import Loss, PyTree
+from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._sampling import prng
 from scsg_jax._sampling.batches import Examples
 from scsg_jax.theory._scan import Point
@@ -20,12 +21,12 @@ class Estimate(NamedTuple):
     stderr: jax.Array
 
 
-def grad_norms_sq(objective: Objective, params: PyTree, examples: Examples) -> jax.Array:
+def grad_norms_sq(objective: FiniteSum, params: PyTree, examples: Examples) -> jax.Array:
     return objective.grad_norms_sq(params, examples)
 
 
 @jax.jit
-def value_and_grad(objective: Objective, params: PyTree) -> tuple[jax.Array, PyTree]:
+def value_and_grad(objective: FiniteSum, params: PyTree) -> tuple[jax.Array, PyTree]:
     anchor = objective.anchor(params)
     return anchor.value, anchor.grad
 

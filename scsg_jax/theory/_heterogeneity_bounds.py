@@ -7,14 +7,14 @@ import jax
 from scsg_jax._core import checks
 from scsg_jax._core.tree import Loss, PyTree
 from scsg_jax._losses.linear import LinearLoss
-from scsg_jax._objective.linear import LinearObjective
+from scsg_jax._objective.linear import LinearSum
 from scsg_jax._sampling.batches import Examples
 from scsg_jax.theory import _smoothness
 from scsg_jax.theory._gradients import grad_norms_sq, value_and_grad
 from scsg_jax.theory._scan import Point
 
 
-def _feature_norms_sq(objective: LinearObjective, params: PyTree, examples: Examples) -> jax.Array:
+def _feature_norms_sq(objective: LinearSum, params: PyTree, examples: Examples) -> jax.Array:
     return objective.feature_norms_sq(params, examples)
 
 

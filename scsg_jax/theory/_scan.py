@@ -8,8 +8,10 @@ import jax.numpy as jnp
 
 from scsg_jax._core import checks
 from scsg_jax._core.tree import Loss, PyTree, is_traced, under_jit, widen, working_dtype
-from scsg_jax._objective.base import Objective, Total
+from scsg_jax._data.load import Access
 from scsg_jax._objective.build import build
+from scsg_jax._objective.finite_sum import FiniteSum
+from scsg_jax._objective.total import Total
 from scsg_jax._sampling.batches import Examples, sample_subset
 from scsg_jax._solve.placement import Placement
 
@@ -25,14 +27,17 @@ class Summary(NamedTuple):
 class Point(NamedTuple):
     """An objective, and the parameters at which to look at it."""
 
-    objective: Objective
+    objective: FiniteSum
     params: PyTree
 
     @staticmethod
     def of(loss: Loss, params: PyTree, data: PyTree) -> "Point":
         params = checks.params(params)
         traced = is_traced((params, data)) or under_jit()
-        return Point(build(loss, params, data, traced=traced), widen(params))
+        return Point(
+            build(loss, params, data, access=Access.TRACED if traced else Access.PROGRAM),
+            widen(params),
+        )
 
     def call(self, function: Callable[..., PyTree]) -> PyTree:
         """`function(objective, params)`, wherever the data lives."""
@@ -48,7 +53,7 @@ class Point(NamedTuple):
 
 @jax.jit(static_argnums=(3, 4))
 def _summarise(
-    objective: Objective, params: PyTree, key: Any, quantity: Quantity, size: int
+    objective: FiniteSum, params: PyTree, key: Any, quantity: Quantity, size: int
 ) -> Summary:
     def visit(carry: tuple[Total, jax.Array], chunk: Examples, _: jax.Array) -> PyTree:
         values = quantity(objective, params, chunk).astype(carry[1].dtype)  # padding repeats a row

@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from scsg_jax._core.tree import Loss, PyTree, norm_sq, working_dtype
+from scsg_jax._core.algebra import norm_sq
+from scsg_jax._core.tree import Loss, PyTree, working_dtype
 from scsg_jax._losses.linear import LinearLoss
-from scsg_jax._objective.base import Objective
-from scsg_jax._objective.linear import LinearObjective
+from scsg_jax._objective.autodiff import AutodiffSum
+from scsg_jax._objective.finite_sum import FiniteSum
+from scsg_jax._objective.linear import LinearSum
 from scsg_jax._sampling.batches import Examples
 from scsg_jax.theory._scan import Point
 
@@ -33,13 +35,15 @@ def is_exact(loss: Any) -> bool:
     return isinstance(loss, LinearLoss) and loss.smoothness is not None
 
 
-def each_smoothness(objective: Objective, params: PyTree, examples: Examples) -> jax.Array:
-    if isinstance(objective, LinearObjective):
+def each_smoothness(objective: FiniteSum, params: PyTree, examples: Examples) -> jax.Array:
+    if isinstance(objective, LinearSum):
         curvature = objective.loss.smoothness
         if curvature is None:
             hessians = objective.link(objective.predict(params, examples), examples).hessians()
             curvature = jnp.abs(jnp.linalg.eigvalsh(hessians)).max(axis=1)
         return curvature * objective.feature_norms_sq(params, examples)
+
+    assert isinstance(objective, AutodiffSum)
 
     def largest_eigenvalue(row: PyTree) -> jax.Array:
         _, product = jax.linearize(jax.grad(lambda x: objective.one_loss(x, row)), params)
@@ -84,7 +88,7 @@ def example_smoothness(loss: Loss, params: PyTree, data: PyTree) -> jax.Array:
 
 
 @jax.jit
-def _each(objective: Objective, params: PyTree) -> jax.Array:
+def _each(objective: FiniteSum, params: PyTree) -> jax.Array:
     def enter(values: jax.Array, chunk: Examples, rows: jax.Array) -> jax.Array:
         return values.at[rows].set(each_smoothness(objective, params, chunk), mode="drop")
 

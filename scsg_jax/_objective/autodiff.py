@@ -1,0 +1,188 @@
+"""The objective of any loss, by automatic differentiation.
+
+The functions below the class are its kernels. Each takes some examples, and returns what it finds
+for each of them and what it finds as a mean.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from scsg_jax._core import xp
+from scsg_jax._core.algebra import add, norm_sq, pick, sub
+from scsg_jax._core.control import each
+from scsg_jax._core.tiles import joined, padded, tile_results
+from scsg_jax._core.tree import PyTree, pytree, working_dtype
+from scsg_jax._data.sparse import map_spans
+from scsg_jax._objective.finite_sum import (
+    FiniteSum,
+    Inspection,
+    Products,
+    Secant,
+    Segments,
+    Structure,
+)
+from scsg_jax._sampling.batches import Examples
+
+_TILE_BYTES = 2**21
+_PRODUCT_ENTRIES = 2**19  # rows times directions, in the products that are held at once
+
+
+@pytree
+class AutodiffSum(FiniteSum):
+    @property
+    def structure(self) -> Structure:
+        return Structure()
+
+    def dense_rows(self, examples: Examples) -> PyTree:
+        """The rows as the loss takes them."""
+        entries = self.data.entries
+        return examples.rows if entries is None else map_spans(entries.densify, examples.rows)
+
+    def one_loss(self, params: PyTree, row: PyTree) -> jax.Array:
+        # GPUs and TPUs multiply in less than float32 by default, and a difference of two gradients
+        # magnifies that. A precision that the user has chosen stands.
+        chosen = jax.config.jax_default_matmul_precision is not None  # type: ignore[attr-defined]
+        with contextlib.nullcontext() if chosen else jax.default_matmul_precision("highest"):
+            return jnp.asarray(self.loss(params, row)).astype(working_dtype(params))
+
+    def losses(self, params: PyTree, examples: Examples) -> jax.Array:
+        """Each example's loss, inside a compiled function."""
+        rows = self.dense_rows(examples)
+        if len(examples.index) == 1:  # matrix-vector products are faster than batches of one
+            return self.one_loss(params, pick(rows, 0))[None]
+        return jax.vmap(self.one_loss, (None, 0))(params, rows)
+
+    def call(
+        self,
+        function: Callable[..., tuple[PyTree, PyTree]],
+        examples: Examples,
+        *others: Any,
+        most: int = 4096,
+        combine: Callable[[PyTree, PyTree], PyTree] = add,
+    ) -> tuple[PyTree, PyTree]:
+        """`function(examples, self, *others)`. The host calls it on tiles of at `most` rows."""
+        if not xp.on_host():
+            return function(examples, self, *others)
+        # Few sizes, so that a new n seldom needs a new one.
+        most = min(most, 16 if self.size <= 64 else 256 if self.size <= 2048 else 4096)
+        size = 1 << (min(most, max(1, _TILE_BYTES // self.data.row_bytes)).bit_length() - 1)
+        count = len(examples.index)
+        weight = np.zeros(count + -count % size, jax.dtypes.canonicalize_dtype(float))
+        weight[:count] = size / count * (1 if examples.weight is None else examples.weight)
+        rows = Examples(examples.index, weight, examples.rows)  # type: ignore[arg-type]
+        own, means = zip(
+            *tile_results(function, size, rows, self.for_kernels(), *others), strict=True
+        )
+        return joined(list(own), count), functools.reduce(combine, means)
+
+    def example_grads(self, params: PyTree, examples: Examples) -> PyTree:
+        grads = jax.vmap(jax.grad(self.one_loss), (None, 0))(params, self.dense_rows(examples))
+        return jax.tree.map(examples.weigh, grads)
+
+    def expand(self, compact: PyTree, examples: Examples, params: PyTree) -> PyTree:
+        return jax.tree.map(lambda x: x.mean(axis=0), compact)
+
+    def example_grad_shapes(self, params: PyTree) -> PyTree:
+        return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), params)
+
+    def evaluate(self, params: PyTree, examples: Examples) -> tuple[jax.Array, PyTree]:
+        return self.call(_evaluate, examples, params)
+
+    def values(self, params: PyTree, examples: Examples) -> jax.Array:
+        return self.call(_segment, examples, params, params, params)[0][0]
+
+    def inspect(self, params: PyTree, examples: Examples, probes: PyTree) -> Inspection:
+        (values, slopes, curvatures), grad = self.call(_inspect, examples, params, probes)
+        share = xp.full(slopes.shape[1], 1 / slopes.shape[1], slopes.dtype)
+        return Inspection(
+            values, grad, xp.matmul(slopes**2, share), xp.matmul(abs(curvatures), share)
+        )
+
+    def slopes(self, params: PyTree, directions: PyTree, examples: Examples) -> jax.Array:
+        return each(lambda v: self.call(_segment, examples, params, v, params)[0][1], directions)
+
+    def segments(self, start: PyTree, ends: PyTree, examples: Examples) -> Segments:
+        before, first, after, last = each(
+            lambda end: self.call(_segment, examples, start, sub(end, start), end)[0], ends
+        )
+        return Segments(before[0], after, first, last, lambda t: self.grad(pick(ends, t), examples))
+
+    def products(self, params: PyTree, examples: Examples, secant: Secant, width: int) -> Products:
+        if not xp.on_host():
+            return _linearized(examples, self, params, secant)
+        small = sum(x.size for x in jax.tree.leaves(params)) == width
+        most = max(64, _PRODUCT_ENTRIES // width) if small else 256
+
+        def products(stack: PyTree) -> tuple[PyTree, jax.Array]:
+            count, found = len(jax.tree.leaves(stack)[0]), []
+            for start in range(0, count, width):
+                part = padded(pick(stack, slice(start, start + width)), width)
+                slopes, images = self.call(_products, examples, params, secant, part, most=most)
+                found.append((images, slopes.T))
+            return joined(found, count)
+
+        return products
+
+    def grad_norms_sq(self, params: PyTree, examples: Examples) -> jax.Array:
+        return self.call(_grad_norms_sq, examples, params, most=self.most_rows(params))[0]
+
+
+def _evaluate(examples: Examples, objective: AutodiffSum, params: PyTree) -> tuple[Any, PyTree]:
+    values, pullback = jax.vjp(lambda x: objective.losses(x, examples), params)
+    return values, pullback(examples.weigh(jnp.full_like(values, 1 / len(values))))[0]
+
+
+def _along(examples: Examples, objective: AutodiffSum, params: PyTree, move: PyTree) -> Any:
+    return jax.jvp(lambda x: objective.losses(x, examples), (params,), (move,))
+
+
+def _inspect(
+    examples: Examples, objective: AutodiffSum, params: PyTree, probes: PyTree
+) -> tuple[Any, PyTree]:
+    def derivatives(probe: PyTree) -> Any:
+        return jax.jvp(lambda x: _along(examples, objective, x, probe)[1], (params,), (probe,))
+
+    values, grad = _evaluate(examples, objective, params)
+    return (values, *jax.vmap(derivatives, out_axes=1)(probes)), grad
+
+
+def _segment(
+    examples: Examples, objective: AutodiffSum, start: PyTree, move: PyTree, end: PyTree
+) -> tuple[Any, None]:
+    first, last = (_along(examples, objective, x, move) for x in (start, end))
+    return (*first, *last), None
+
+
+def _linearized(
+    examples: Examples, objective: AutodiffSum, params: PyTree, secant: Secant
+) -> Products:
+    def mean(params: PyTree) -> tuple[jax.Array, jax.Array]:
+        values = objective.losses(params, examples)
+        here = jax.lax.stop_gradient(values)
+        return examples.mean(values + secant(here) / 2 * (values - here) ** 2), values
+
+    product = jax.linearize(jax.grad(mean, has_aux=True), params)[1]
+
+    def products(stack: PyTree) -> tuple[PyTree, jax.Array]:
+        if len(jax.tree.leaves(stack)[0]) == 1:
+            return pick(product(pick(stack, 0)), None)
+        return jax.vmap(product)(stack)
+
+    return products
+
+
+def _products(
+    examples: Examples, objective: AutodiffSum, params: PyTree, secant: Secant, stack: PyTree
+) -> tuple[Any, PyTree]:
+    images, slopes = _linearized(examples, objective, params, secant)(stack)
+    return slopes.T, images
+
+
+def _grad_norms_sq(examples: Examples, objective: AutodiffSum, params: PyTree) -> tuple[Any, None]:
+    return jax.vmap(norm_sq)(objective.example_grads(params, examples._replace(weight=None))), None

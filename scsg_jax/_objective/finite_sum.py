@@ -1,0 +1,263 @@
+"""The objective, with all that the package's parts ask of it. A subclass knows the loss."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from scsg_jax._core import xp
+from scsg_jax._core.algebra import add_scale, norm_sq, pick, sub
+from scsg_jax._core.tree import PyTree, Scalar, pytree, static
+from scsg_jax._data.base import Data, Visit
+from scsg_jax._objective.total import Total
+from scsg_jax._objective.view import Anchor, Objective, variance_reduced
+from scsg_jax._penalties.base import Penalty
+from scsg_jax._sampling.batches import Batch, Everything, Examples
+
+_GRADIENT_BYTES = 2**23  # the most that per-example gradients take at once
+TINY = 1e-20  # a loss or a curvature below this counts as none
+
+
+class Structure(NamedTuple):
+    """What is known of a loss beyond its derivatives."""
+
+    outputs: int = 0  # K, if it is a link applied to K linear predictions
+    row_entries: int | None = None  # of the features, if they are sparse
+
+    @property
+    def linear(self) -> bool:
+        return self.outputs > 0
+
+    @property
+    def dense_linear(self) -> bool:
+        return self.linear and self.row_entries is None
+
+
+class Inspection(NamedTuple):
+    """Some examples at one point, with their derivatives averaged over random directions v."""
+
+    values: jax.Array  # fᵢ
+    grad: PyTree  # their mean gradient
+    slopes_sq: jax.Array  # (∇fᵢ · v)²
+    curvatures: jax.Array  # vᵀ ∇²fᵢ v
+    kept: PyTree = None  # a linear model's residuals, which inner steps need not evaluate again
+
+
+class Segments(NamedTuple):
+    """The losses of b examples at both ends of T moves from one point, with their slopes."""
+
+    start: jax.Array  # (b,)
+    ends: jax.Array  # (T, b)
+    start_slopes: jax.Array  # (T, b): ∇fᵢ · move
+    end_slopes: jax.Array  # (T, b)
+    end_grad: Callable[[int], PyTree]  # gives the mean gradient at one of the ends
+
+
+class Secant(NamedTuple):
+    """cᵢ = share / (|fᵢ| + floor), such that cᵢ ∇fᵢ∇fᵢᵀ is added to an example's Hessian.
+
+    Far from the minimum a loss can be steep yet flat (Huber's tails, a saturated sigmoid), and a
+    Newton step there has no bound. This term keeps the decrease that a step predicts near the size
+    of the loss itself, whatever the units. In Huber's tails it gives reweighted least squares.
+    """
+
+    share: Scalar
+    floor: Scalar
+
+    def __call__(self, values: jax.Array) -> jax.Array:
+        return self.share / (abs(values) + (self.floor + TINY))
+
+
+# From T stacked directions v to the stacked H v, and the slopes ∇fᵢ · v with shape (T, b).
+Products = Callable[[PyTree], tuple[PyTree, jax.Array]]
+
+
+@pytree
+class FiniteSum(Objective):
+    """The mean loss plus the penalty.
+
+    Attributes:
+        has_tol: Whether an anchor's sampling error is wanted.
+        dtypes: In which the parameters are stored.
+        blurred: Whether that precision loses how some column of the data varies.
+        centre: Subtracted from a linear model's features; see `centring`.
+    """
+
+    data: Data
+    penalty: Penalty
+    loss: Any = static()
+    has_tol: bool = static(default=False)
+    dtypes: tuple[Any, ...] = static(default=())
+    blurred: Any = False
+    centre: jax.Array | None = None
+
+    # What a subclass defines, beside the compact gradients of `Objective`.
+
+    @property
+    def structure(self) -> Structure:
+        raise NotImplementedError
+
+    def evaluate(self, params: PyTree, examples: Examples) -> tuple[jax.Array, PyTree]:
+        """Each example's loss, unweighted, and their mean gradient."""
+        raise NotImplementedError
+
+    def values(self, params: PyTree, examples: Examples) -> jax.Array:
+        """Each example's loss, at a point that may well be zero."""
+        raise NotImplementedError
+
+    def inspect(self, params: PyTree, examples: Examples, probes: PyTree) -> Inspection:
+        """`evaluate`, with derivatives along `probes`, which are stacked directions."""
+        raise NotImplementedError
+
+    def slopes(self, params: PyTree, directions: PyTree, examples: Examples) -> jax.Array:
+        """∇fᵢ · v for T stacked directions v, with shape (T, b)."""
+        raise NotImplementedError
+
+    def segments(self, start: PyTree, ends: PyTree, examples: Examples) -> Segments:
+        """For `ends` that are stacked."""
+        raise NotImplementedError
+
+    def products(self, params: PyTree, examples: Examples, secant: Secant, width: int) -> Products:
+        """Multiplication by the mean over `examples` of ∇²fᵢ + cᵢ ∇fᵢ∇fᵢᵀ.
+
+        A kernel takes `width` directions at once, so calls with the same width share one.
+        """
+        raise NotImplementedError
+
+    def grad_norms_sq(self, params: PyTree, examples: Examples) -> jax.Array:
+        """‖∇fᵢ‖² for each example, unweighted."""
+        raise NotImplementedError
+
+    def grad_difference(self, params: PyTree, anchor: PyTree, examples: Examples) -> PyTree:
+        """The mean of ∇fᵢ(params) − ∇fᵢ(anchor)."""
+        return sub(self.grad(params, examples), self.grad(anchor, examples))
+
+    def prepare(self, anchor: PyTree, examples: Examples) -> Examples:
+        """Adds to a block of examples what is cheaper to compute for all of them at once."""
+        return examples
+
+    # The public view.
+
+    @property
+    def size(self) -> int:
+        return self.data.count
+
+    def anchor(self, params: PyTree, batch: Batch | None = None, *, keep: bool = False) -> Anchor:
+        def value_and_grad(chunk: Examples) -> tuple[jax.Array, PyTree]:
+            values, grad = self.evaluate(params, chunk)
+            return chunk.mean(values), grad
+
+        batch = self.everything() if batch is None else batch
+        value, grad = self.mean(value_and_grad, batch, keep)
+        return self.make_anchor(params, grad, value, batch)
+
+    def grad(self, params: PyTree, examples: Examples) -> PyTree:
+        return self.evaluate(params, examples)[1]
+
+    def variance_reduced_grad(self, params: PyTree, anchor: Anchor, examples: Examples) -> PyTree:
+        return variance_reduced(self.grad_difference(params, anchor.params, examples), anchor.grad)
+
+    def descend(self, params: PyTree, direction: PyTree, step_size: Scalar) -> PyTree:
+        return self.penalty.prox(add_scale(params, -step_size, direction), step_size)
+
+    def scan(self, params: PyTree, visit: Visit, carry: Any) -> Any:
+        def unscaled(carry: Any, examples: Examples, positions: jax.Array) -> Any:
+            examples = examples.reweighted(jnp.asarray(self.size / len(positions)))
+            return visit(carry, examples, jnp.where(positions < 0, self.size, positions))
+
+        return self.data.scan(self.everything(), unscaled, carry, most=self.most_rows(params))
+
+    # What follows from those.
+
+    def for_kernels(self) -> "FiniteSum":
+        """The objective without its rows, so that a kernel that takes it serves any n."""
+        return dataclasses.replace(self, data=self.data.for_kernels())
+
+    def everything(self) -> Batch:
+        """The batch of all examples."""
+        return Everything(self.size, self.data.size)
+
+    def hessian_product(
+        self, params: PyTree, examples: Examples, secant: Secant, width: int = 1
+    ) -> Callable[[PyTree], PyTree]:
+        """`products`, for one direction."""
+        products = self.products(params, examples, secant, width)
+        return lambda direction: pick(products(pick(direction, None))[0], 0)
+
+    def most_rows(self, params: PyTree) -> int:
+        """The most rows for which `example_grads` may be held at once."""
+        entries = sum(x.size for x in jax.tree.leaves(self.example_grad_shapes(params)))
+        return max(1, _GRADIENT_BYTES // (4 * entries))
+
+    def mean(
+        self,
+        function: Callable[[Examples], PyTree],
+        batch: Batch,
+        keep: bool = False,
+        most: int | None = None,
+    ) -> PyTree:
+        """The mean over `batch` of a `function` that returns weighted means over a chunk."""
+
+        def visit(total: Any, chunk: Examples, _: jax.Array) -> Total:
+            term = function(chunk)
+            return (total or Total.like(term, self.data, batch)).add(term)
+
+        start = None
+        if not xp.on_host():
+            function = jax.jit(function)  # traced once, for its shapes and for the loop
+            start = Total.like(function.eval_shape(self._chunk(batch, most)), self.data, batch)
+        return self.data.scan(batch, visit, start, keep, most).sum  # type: ignore[union-attr]
+
+    def _chunk(self, batch: Batch, most: int | None) -> Examples:
+        """The shapes of one."""
+        positions = jax.ShapeDtypeStruct((self.data.chunk_size(batch.limit, most),), jnp.int32)
+        return jax.eval_shape(
+            lambda at: self.data.take(Data.chunk_of(self.everything(), at)[0]), positions
+        )
+
+    def make_anchor(self, params: PyTree, grad: PyTree, value: jax.Array, batch: Batch) -> Anchor:
+        """The anchor, given the mean gradient and loss over its batch."""
+        error = xp.full_like(value, xp.inf)
+        if self.has_tol:
+            error = self._sampling_error(params, grad, batch).astype(value.dtype)
+        return Anchor(params, grad, value, xp.asarray(batch.size, xp.int32), error)
+
+    def _sampling_error(self, params: PyTree, grad: PyTree, batch: Batch) -> jax.Array:
+        """Two standard errors of the batch gradient (Lemma 3.1), and more for a tiny batch."""
+        if isinstance(batch, Everything) or xp.known(batch.size == self.size):
+            return xp.zeros(())
+        size = xp.asarray(batch.size, float)
+
+        def second_moment(chunk: Examples) -> jax.Array:
+            squares = chunk.weigh(chunk.weigh(self.grad_norms_sq(params, chunk)))
+            return squares.mean() * size / len(chunk.index)
+
+        variance = self.mean(second_moment, batch, most=self.most_rows(params)) - norm_sq(grad)
+        unseen = 1 - size / xp.asarray(self.size, float) * batch.distinct
+        margin = 2 + 30 / size  # a variance from few examples is itself uncertain
+        error = margin * xp.sqrt(unseen * xp.maximum(variance, 0) / (size - 1))
+        return xp.where(unseen <= 0, 0, xp.where(size > 1, error, xp.inf))
+
+    def with_ridge(self, params: PyTree, grad: PyTree) -> PyTree:
+        """`grad` plus the gradient of the penalty's smooth part."""
+        if self.penalty.ridge() is None:
+            return grad
+        ridges = self.penalty.ridges(params)
+        return jax.tree.map(lambda g, x, r: g + (r * x).astype(g.dtype), grad, params, ridges)
+
+    def stationarity_sq(self, params: PyTree, grad: PyTree) -> jax.Array:
+        """The squared norm of the gradient, or of the gradient mapping with a step of 1."""
+        grad, nonsmooth = self.with_ridge(params, grad), self.penalty.nonsmooth()
+        if nonsmooth is not None:
+            grad = sub(params, nonsmooth.prox(sub(params, grad), 1.0))
+        return norm_sq(grad)
+
+    def report(self, params: PyTree) -> dict[str, jax.Array]:
+        """The default metrics, over all the data."""
+        anchor = self.anchor(params)
+        return {
+            "loss": anchor.value + self.penalty.value(params),
+            "grad_norm_sq": self.stationarity_sq(params, anchor.grad),
+        }
