@@ -7,15 +7,19 @@ bounds how far a step moves any prediction, whatever those units are.
 """
 
 import jax
-import jax.numpy as jnp
 import optax
-from jax import lax
 
+from scsg_jax._core import xp
+from scsg_jax._core.algebra import (
+    pick,
+    zeros_like,
+)
+from scsg_jax._core.control import cond
 from scsg_jax._core.tree import PyTree
 from scsg_jax._methods.auto.memory import AutoMemory
-from scsg_jax._methods.auto.preconditioners.base import TINY
-from scsg_jax._objective.base import Objective
-from scsg_jax._objective.linear import LinearObjective
+from scsg_jax._objective.autodiff import AutodiffSum
+from scsg_jax._objective.finite_sum import TINY, FiniteSum
+from scsg_jax._objective.linear import LinearSum
 from scsg_jax._sampling import prng
 from scsg_jax._sampling.batches import Examples
 
@@ -24,33 +28,45 @@ _GROUP = 8  # examples that share a gradient, which is that much cheaper than on
 _MOST_ENTRIES = 2**21  # of those gradients, that are held at once
 
 
-def extents(objective: Objective, old: AutoMemory, chunk: Examples, key: jax.Array) -> PyTree:
+def extents(objective: FiniteSum, old: AutoMemory, chunk: Examples, key: jax.Array) -> PyTree:
     """The largest in a chunk of the batch, measured only when they are needed."""
-    if isinstance(objective, LinearObjective):
-        known = jnp.atleast_2d(old.diagonal["coef"])[0]
+    none = no_extents(objective, old)
+    if isinstance(objective, LinearSum):
         stale = (old.batch_size < objective.size) | (old.damping > 1)  # or in doubt: it overshot
-        measure = objective.features(chunk, old.origin).extents
-        return lax.cond(stale, lambda: measure().astype(known.dtype), lambda: known)
+        return cond(
+            stale,
+            lambda: objective.features(chunk, old.origin).extents().astype(none.dtype),
+            lambda: xp.atleast_2d(old.diagonal["coef"])[0],
+        )
+
+    def measure() -> PyTree:
+        assert isinstance(objective, AutodiffSum)
+        return objective.call(_gradient_extents, chunk, old.origin, key, combine=larger)[1]
+
     # These cost as much as the gradient, so a ridge gets the first chance to do their work.
     ridge = objective.penalty.ridge()
-    needed = True if ridge is None else (ridge == 0) | (old.undone > 0)
-    return lax.cond(
-        needed,
-        lambda: _gradient_extents(objective, old.origin, chunk, key),
-        lambda: optax.tree.zeros_like(old.origin),
-    )
+    return cond(True if ridge is None else (ridge == 0) | (old.undone > 0), measure, lambda: none)
+
+
+def no_extents(objective: FiniteSum, old: AutoMemory) -> PyTree:
+    """Zeros: one for each feature of a linear model, or else for each parameter."""
+    linear = objective.structure.linear
+    return zeros_like(xp.atleast_2d(old.origin["coef"])[0] if linear else old.origin)
+
+
+def larger(left: PyTree, right: PyTree) -> PyTree:
+    return jax.tree.map(xp.maximum, left, right)
 
 
 def _gradient_extents(
-    objective: Objective, origin: PyTree, chunk: Examples, key: jax.Array
-) -> PyTree:
+    chunk: Examples, objective: AutodiffSum, origin: PyTree, key: jax.Array
+) -> tuple[None, PyTree]:
     """About maxᵢ |∂fᵢ/∂xⱼ| / √|f|, at the starting point, where no example is fitted yet."""
     rows = len(chunk.index)
     count = max(1, min(rows // _GROUP, _MOST_ENTRIES // optax.tree.size(origin)))
     size = -(-rows // count)
     chunk = chunk._replace(weight=size * prng.signs(key, (rows,)))
-    places = (lax.iota(jnp.int32, count * size) % rows).reshape(count, size)
-    groups = jax.tree.map(lambda x: x[places], chunk)
-    values, grads = jax.vmap(objective.evaluate, (None, 0))(origin, groups)
-    unit = lax.rsqrt(jnp.abs(values).mean() + TINY)
-    return jax.tree.map(lambda g: (jnp.abs(g).max(axis=0) * unit).astype(g.dtype), grads)
+    places = (xp.iota(count * size) % rows).reshape(count, size)
+    values, grads = jax.vmap(objective.evaluate, (None, 0))(origin, pick(chunk, places))
+    unit = xp.rsqrt(abs(values).mean() + TINY)
+    return None, jax.tree.map(lambda g: (abs(g).max(axis=0) * unit).astype(g.dtype), grads)

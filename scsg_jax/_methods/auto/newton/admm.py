@@ -7,15 +7,15 @@ sweeps down the Hessian's eigenvalues and up again, as multigrid does with its m
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
-from jax.flatten_util import ravel_pytree
 
-from scsg_jax._core.tree import PyTree, choose
+from scsg_jax._core import xp
+from scsg_jax._core.algebra import ravel
+from scsg_jax._core.control import choose, kernel, repeat, while_loop
+from scsg_jax._core.tree import PyTree
+from scsg_jax._core.xp import matmul
 from scsg_jax._methods.auto.newton.solution import Solution
 from scsg_jax._methods.auto.preconditioners.base import Step
 from scsg_jax._methods.auto.preconditioners.hessian import Hessian
-from scsg_jax._objective.features import matmul
 from scsg_jax._penalties.base import Penalty
 
 _ITERATIONS = 12  # at one ρ
@@ -35,6 +35,36 @@ class _Best(NamedTuple):
     excess: jax.Array  # a bound on what more the model can give
 
 
+class _Model(NamedTuple):
+    """In the scale that the prox allows."""
+
+    vectors: jax.Array
+    values: jax.Array
+    slopes: jax.Array
+    present: jax.Array
+    scale: jax.Array
+
+
+@kernel
+def _iterate(
+    penalty: Penalty, model: _Model, params: PyTree, first: _Iterate, rho: jax.Array
+) -> _Iterate:
+    (start, unravel), (vectors, values, slopes, present, scale) = ravel(params), model
+
+    def iterate(_: jax.Array, old: _Iterate) -> _Iterate:
+        along, pull = matmul(xp.stack([old.change, old.subgradient]), vectors)
+        newton = matmul(vectors, (slopes + values * along + pull) / (values + rho))
+        smooth = old.change - xp.where(present, newton, old.subgradient / rho)
+        target = smooth + old.subgradient / rho
+        landing = unravel(start + scale * target), unravel(scale * scale / rho)
+        point, shrinkage = (ravel(x)[0] for x in penalty.prox_and_shrinkage(*landing))
+        change = xp.where(point == 0, -start / scale, target - shrinkage / scale)
+        held = xp.where(point == 0, target - change, shrinkage / scale)
+        return _Iterate(change, rho * held, point)
+
+    return repeat(_ITERATIONS, iterate, first)
+
+
 def solve(
     penalty: Penalty,
     hessian: Hessian,
@@ -44,70 +74,58 @@ def solve(
     due: jax.Array,
 ) -> Solution:
     """Minimises grad · d + ½ dᵀ P d + h(params + d), if `due`, to within a `negligible` amount."""
-    (start, unravel), fine = ravel_pytree(params), ravel_pytree(hessian.scale)[0]
-    scale, eps = ravel_pytree(penalty.pooled(hessian.scale))[0], float(jnp.finfo(start.dtype).eps)
+    (start, unravel), fine = ravel(params), ravel(hessian.scale)[0]
+    scale, eps = ravel(penalty.pooled(hessian.scale))[0], xp.eps(start.dtype)
     ratio, present = scale / fine, hessian.present
     slopes = hessian.to_eigen(grad)
     gradient = matmul(hessian.vectors, slopes) * ratio
     vectors, values, own_slopes = hessian.vectors, hessian.values, slopes
-    if not penalty.takes_any_steps(params):  # decompose again, in the scale that the prox allows
-        _, roots, turn = jnp.linalg.svd(jnp.nan_to_num(hessian.factor() * ratio))
+    if not (penalty.is_elastic_net() or xp.known_zero(ratio - 1)):  # decompose it in that scale
+        _, roots, turn = xp.linalg.svd(xp.nan_to_num(hessian.factor() * ratio))
         vectors, values, own_slopes = turn.T, roots**2, matmul(turn, gradient)
-    noise = 4 * eps * (penalty.value(params) + jnp.abs(gradient * start / scale).sum())
+    noise = 4 * eps * (penalty.value(params) + abs(gradient * start / scale).sum())
 
-    def iterate(old: _Iterate, rho: jax.Array) -> _Iterate:
-        along, pull = matmul(jnp.stack([old.change, old.subgradient]), vectors)
-        newton = matmul(vectors, (own_slopes + values * along + pull) / (values + rho))
-        smooth = old.change - jnp.where(present, newton, old.subgradient / rho)
-        target = smooth + old.subgradient / rho
-        steps = unravel(scale * scale / rho)
-        point, shrinkage = (
-            ravel_pytree(x)[0]
-            for x in penalty.prox_and_shrinkage(unravel(start + scale * target), steps)
-        )
-        change = jnp.where(point == 0, -start / scale, target - shrinkage / scale)
-        held = jnp.where(point == 0, target - change, shrinkage / scale)
-        return _Iterate(change, rho * held, point)
+    model = _Model(vectors, values, own_slopes, present, scale)
 
     def assess(now: _Iterate) -> _Best:
         along = matmul(now.change * ratio, hessian.vectors)
-        model = (along * (slopes + hessian.values * along / 2)).sum()
+        rise = (along * (slopes + hessian.values * along / 2)).sum()
         reached = (now.point - start) / scale  # what `change` is once it has been rounded
-        model += penalty.change(unravel(now.point), params)
-        model += (now.subgradient * (now.change - reached)).sum()
+        rise += penalty.change(unravel(now.point), params)
+        rise += (now.subgradient * (now.change - reached)).sum()
         # By duality. Along a flat direction, the answer is no further off than it is long.
         residual = (
             slopes + hessian.values * along + matmul(now.subgradient / ratio, hessian.vectors)
         )
-        radius = jnp.linalg.norm(now.point / fine)
-        flat = jnp.where(hessian.determined, jnp.inf, jnp.abs(residual) * radius)
-        excess = jnp.minimum(residual**2 / (2 * hessian.values), flat).sum()
-        return _Best(now, -model, excess)
+        radius = xp.linalg.norm(now.point / fine)
+        flat = xp.where(hessian.determined, xp.inf, abs(residual) * radius)
+        excess = xp.minimum(residual**2 / (2 * hessian.values), flat).sum()
+        return _Best(now, -rise, excess)
 
     def solved(best: _Best) -> jax.Array:
-        return best.excess <= jnp.maximum(_FORCING * best.decrease, negligible)
+        return best.excess <= xp.maximum(_FORCING * best.decrease, negligible)
 
     def sweep(loop: tuple) -> tuple:
         now, best, rho, factor, count = loop
-        now = lax.fori_loop(0, _ITERATIONS, lambda _, old: iterate(old, rho), now)
+        now = _iterate(penalty, model, params, now, rho)
         new = assess(now)
         lead = new.decrease - best.decrease
         better = (lead > noise) | ((lead > -noise) & (new.excess < best.excess))
         # Below this ρ, the prox would lose the point among the digits of its own shrinkage.
-        least = 1e4 * eps * jnp.linalg.norm(now.subgradient) / jnp.linalg.norm(now.point / scale)
-        least = jnp.fmax(jnp.minimum(least, values.max() / 100), values.min())
-        factor = jnp.where(
-            rho >= values.max() / _FACTOR, 1 / _FACTOR, jnp.where(rho <= least, _FACTOR, factor)
+        least = 1e4 * eps * xp.linalg.norm(now.subgradient) / xp.linalg.norm(now.point / scale)
+        least = xp.fmax(xp.minimum(least, values.max() / 100), values.min())
+        factor = xp.where(
+            rho >= values.max() / _FACTOR, 1 / _FACTOR, xp.where(rho <= least, _FACTOR, factor)
         )
         return now, choose(better, new, best), rho * factor, factor, count + 1
 
     most = min(400, max(100, 2**24 // len(start) ** 2))
-    first = _Iterate(jnp.zeros_like(start), -gradient, start)
-    zero = jnp.zeros((), start.dtype)
-    best = lax.while_loop(
+    first = _Iterate(xp.zeros_like(start), -gradient, start)
+    zero = xp.zeros((), start.dtype)
+    best = while_loop(
         lambda loop: due & ~solved(loop[1]) & (loop[-1] < most),
         sweep,
-        (first, _Best(first, zero, zero + jnp.inf), values.max() / _FACTOR, zero + 1 / _FACTOR, 0),
+        (first, _Best(first, zero, zero + xp.inf), values.max() / _FACTOR, zero + 1 / _FACTOR, 0),
     )[1]
     step = Step(unravel(best.iterate.change * scale), unravel(best.iterate.point))
-    return Solution(step, jnp.maximum(best.decrease, 0) + best.excess)
+    return Solution(step, xp.maximum(best.decrease, 0) + best.excess, excess=best.excess)

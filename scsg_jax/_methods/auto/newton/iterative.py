@@ -1,65 +1,95 @@
 """The Newton step of a model with more parameters than a Hessian should hold, from products."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import optax
-from jax import lax
-from optax.tree import add, sub, vdot
 
-from scsg_jax._core.tree import PyTree, add_scale, choose
+from scsg_jax._core import xp
+from scsg_jax._core.algebra import (
+    add,
+    add_scale,
+    pick,
+    sub,
+    vdot,
+    zeros_like,
+)
+from scsg_jax._core.control import cond, kernel, while_loop
+from scsg_jax._core.tree import PyTree, working_dtype
 from scsg_jax._methods.auto.newton.solution import Solution
+from scsg_jax._methods.auto.plan import power_of_two
 from scsg_jax._methods.auto.preconditioners.base import (
     POWER_ITERATIONS,
     Metric,
+    Product,
     Site,
     Step,
-    hessian_product,
     spectrum,
 )
 from scsg_jax._methods.auto.preconditioners.linear import Centred
-from scsg_jax._objective.base import Objective
-from scsg_jax._objective.linear import LinearObjective
+from scsg_jax._objective import centring
+from scsg_jax._objective.finite_sum import FiniteSum, Secant
+from scsg_jax._objective.linear import LinearSum
 from scsg_jax._sampling.batches import Examples
-
-Product = Callable[[PyTree], PyTree]
 
 _FORCING = 1e-6  # of the squared residual: Nocedal and Wright's η is 1e-3
 
 
 class Model(NamedTuple):
-    """grad · d + ½ dᵀ H d + h(params + d), where `product` is H without the ridge."""
+    """grad · d + ½ dᵀ H d + h(params + d), where H is the Hessian of `rows` with the ridge."""
 
-    objective: Objective
+    objective: FiniteSum
     params: PyTree
     grad: PyTree
-    product: Product
     metric: Metric
+    rows: Examples
+    secant: Secant
+    predictions: jax.Array | None = None  # of a linear model, if `rows` lack some of its features
+
+    @staticmethod
+    def of(objective: FiniteSum, site: Site, grad: PyTree, metric: Metric) -> "Model":
+        """With all the data. The host adds rows without weight, so that a similar n fits."""
+        n, data = objective.size, objective.data
+        size = power_of_two(n) if xp.on_host() else n
+        weight = (xp.iota(size) < n) * (size / n)
+        picks = Examples(xp.minimum(xp.iota(size), n - 1), weight.astype(working_dtype(grad)))
+        objective, rows = centring.applied(objective, data.take_for_kernel(picks))
+        objective = centring.centred(objective, None).for_kernels()
+        return Model(objective, site.anchor.params, grad, metric, rows, site.secant)
+
+    def loss_product(self) -> Product:
+        """Multiplication by H without the ridge."""
+        if self.predictions is None:
+            return self.objective.hessian_product(self.params, self.rows, self.secant)
+        assert isinstance(self.objective, LinearSum)
+        link = self.objective.link(self.predictions, self.rows)
+        products = self.objective.products_for(link, self.rows, self.secant)
+        return lambda direction: pick(products(pick(direction, None))[0], 0)
 
 
+@kernel
 def conjugate_gradients(model: Model, most: jax.Array) -> Solution:
     """Preconditioned, and stopped at negative curvature (Nocedal and Wright, Algorithm 7.1)."""
-    objective, params, grad, _, metric = model
+    objective, params, grad, metric, *_ = model
+    loss_product = model.loss_product()
     ridges = objective.penalty.ridges(params)
 
     def product(direction: PyTree) -> PyTree:
         # Without a ridge H may be singular, and rounding errors would grow along its null space.
         def damped(image: jax.Array, x: jax.Array, ridge: jax.Array) -> jax.Array:
-            return image + jnp.where(ridge > 0, 0, 4 * jnp.finfo(x.dtype).eps * x)
+            return image + xp.where(ridge > 0, 0, 4 * xp.eps(x.dtype) * x)
 
-        image = hessian_product(objective, model.product)(direction)
+        image = objective.with_ridge(direction, loss_product(direction))
         return jax.tree.map(damped, image, metric.unscaled(metric.unscaled(direction)), ridges)
 
     def iterate(loop: tuple) -> tuple:
         change, residual, direction, size, decrease, count = loop
         image = product(direction)
         curvature = vdot(direction, image)
-        length = jnp.where(curvature > 0, size / curvature, count == 0)
+        length = xp.where(curvature > 0, size / curvature, count == 0)
         residual = add_scale(residual, -length, image)
         solved = metric.solve(residual)
-        new_size = jnp.where(curvature > 0, vdot(residual, solved), 0)
+        new_size = xp.where(curvature > 0, vdot(residual, solved), 0)
         return (
             add_scale(change, length, direction),
             residual,
@@ -72,10 +102,10 @@ def conjugate_gradients(model: Model, most: jax.Array) -> Solution:
     residual = optax.tree.scale(-1, grad)
     direction = metric.solve(residual)
     first = vdot(residual, direction)
-    change, _, _, size, decrease, count = lax.while_loop(
+    change, _, _, size, decrease, count = while_loop(
         lambda loop: (loop[3] > _FORCING * first) & (loop[-1] < most),
         iterate,
-        (optax.tree.zeros_like(params), residual, direction, first, 0 * first, jnp.int32(0)),
+        (zeros_like(params), residual, direction, first, 0 * first, xp.int32(0)),
     )
     return Solution(Step(change, add(params, change)), decrease, size <= _FORCING * first, count)
 
@@ -85,11 +115,12 @@ class _Iterate(NamedTuple):
     image: PyTree  # H change
 
 
+@kernel
 def proximal_gradients(model: Model, probe: PyTree, most: jax.Array) -> Solution:
     """FISTA with backtracking (Beck and Teboulle), and restarts (O'Donoghue and Candès)."""
-    objective, params, grad, _, metric = model
-    product = hessian_product(objective, model.product)
-    eps = jnp.finfo(jax.tree.leaves(params)[0].dtype).eps
+    objective, params, grad, metric, *_ = model
+    loss_product = model.loss_product()
+    eps = xp.eps(jax.tree.leaves(params)[0].dtype)
 
     def iterate(loop: tuple) -> tuple:
         now, old, age, smoothness, _, first, count = loop
@@ -98,9 +129,9 @@ def proximal_gradients(model: Model, probe: PyTree, most: jax.Array) -> Solution
         image = add_scale(now.image, momentum, sub(now.image, old.image))
         move, point = metric.step(objective, add(params, ahead), add(grad, image), 1 / smoothness)
         change = jax.tree.map(
-            lambda x, p, d: jnp.where(p == 0, -x, d), params, point, add(ahead, move)
+            lambda x, p, d: xp.where(p == 0, -x, d), params, point, add(ahead, move)
         )
-        new = _Iterate(Step(change, point), product(change))
+        new = _Iterate(Step(change, point), objective.with_ridge(change, loss_product(change)))
         size, stride = metric.norm_sq(move), sub(change, now.step.change)
         length = metric.norm_sq(stride)
         noise = (100 * eps) ** 2 * metric.norm_sq(change)
@@ -111,10 +142,10 @@ def proximal_gradients(model: Model, probe: PyTree, most: jax.Array) -> Solution
         return (
             new,
             now,
-            jnp.where(uphill | too_long, 0, age + 1),
-            jnp.where(too_long, 1.5 * smoothness, smoothness),
+            xp.where(uphill | too_long, 0, age + 1),
+            xp.where(too_long, 1.5 * smoothness, smoothness),
             size,
-            jnp.where(count == 0, size, first),
+            xp.where(count == 0, size, first),
             count + 1,
         )
 
@@ -125,13 +156,13 @@ def proximal_gradients(model: Model, probe: PyTree, most: jax.Array) -> Solution
         )
         return (count > 0) & ~(size > _FORCING * first + floor)
 
-    smoothness = 1.1 * jnp.maximum(spectrum(objective, metric, model.product, probe).largest, 1)
-    still, zero = optax.tree.zeros_like(params), 0 * smoothness
+    smoothness = 1.1 * xp.maximum(spectrum(objective, metric, loss_product, probe).largest, 1)
+    still, zero = zeros_like(params), 0 * smoothness
     start = _Iterate(Step(still, params), still)
-    end = lax.while_loop(
+    end = while_loop(
         lambda loop: ~solved(loop) & (loop[-1] < most),
         iterate,
-        (start, start, zero, smoothness, zero, zero, jnp.int32(0)),
+        (start, start, zero, smoothness, zero, zero, xp.int32(0)),
     )
     (step, image), count = end[0], end[-1]
     rise = vdot(add_scale(grad, 0.5, image), step.change)
@@ -140,45 +171,51 @@ def proximal_gradients(model: Model, probe: PyTree, most: jax.Array) -> Solution
     # The penalty is known at the rounded point. Near the minimum its slope is that of the loss.
     rise += nonsmooth.change(step.point, params)
     rise -= vdot(add(grad, image), sub(step.change, sub(step.point, params)))
-    decrement = jnp.maximum(-rise, metric.decrement(objective, params, grad) / smoothness)
+    decrement = xp.maximum(-rise, metric.decrement(objective, params, grad) / smoothness)
     return Solution(step, decrement, solved(end), count + POWER_ITERATIONS)
 
 
-def on_working_set(
-    model: Model, site: Site, rows: Examples, probe: PyTree, most: jax.Array, width: int
-) -> Solution:
+def on_working_set(model: Model, probe: PyTree, most: jax.Array, width: int) -> Solution:
     """`proximal_gradients` on the `width` features that are in use or would gain most.
 
     If those in use nearly fill the set, it works on all features.
     """
-    objective, params, grad, _, metric = model
-    assert isinstance(objective, LinearObjective) and isinstance(metric, Centred)
+    objective, params, grad, metric, rows, secant, _ = model
+    assert isinstance(objective, LinearSum) and isinstance(metric, Centred)
     trial = metric.unscaled(metric.step(objective, params, grad, 1).change)["coef"]
-    pull = jnp.abs(metric.scaled(sub(grad, metric._shear_transposed(grad)))["coef"])
-    used = jnp.atleast_2d(params["coef"] != 0).any(axis=0)
+    pull = abs(metric.scaled(sub(grad, metric.shear_transposed(grad)))["coef"])
+    used = xp.atleast_2d(params["coef"] != 0).any(axis=0)
     # A feature that would stay at zero is ranked below the others, by how near it is to moving.
-    score = jnp.atleast_2d(jnp.where(trial != 0, jnp.abs(trial), -1 / pull)).max(axis=0)
-    columns = lax.top_k(jnp.where(used, jnp.inf, score), width)[1]
+    score = xp.atleast_2d(xp.where(trial != 0, abs(trial), -1 / pull)).max(axis=0)
+    columns = xp.largest(xp.where(used, xp.inf, score), width)
     fits = used.sum() <= 0.9 * width
+    inside = xp.scatter(xp.zeros(len(used), bool), columns, True, "set")
 
     def narrow(tree: PyTree) -> PyTree:
         return tree | {"coef": tree["coef"][..., columns]}
 
     def widen(part: PyTree) -> PyTree:
-        return part | {"coef": jnp.zeros_like(params["coef"]).at[..., columns].set(part["coef"])}
+        return part | {
+            "coef": xp.scatter(zeros_like(params["coef"].T), columns, part["coef"].T, "set").T
+        }
 
-    product = objective.hessian_product(params, rows, site.secant, columns)
-    narrowed = Centred(narrow(metric.scale), metric.centre[columns])
-    small = Model(objective, narrow(params), narrow(grad), product, narrowed)
-    saving = len(used) // width  # a product with the set is this many times cheaper
-    part = proximal_gradients(small, narrow(probe), fits * most * saving)
-    whole = proximal_gradients(model, probe, ~fits * most)
-    step = Step(*map(widen, part.step))
-    # The model is solved only if no feature outside the set would move from there.
-    slope = add(grad, hessian_product(objective, model.product)(step.change))
-    outside = metric.step(objective, step.point, slope, 1).point["coef"].at[..., columns].set(0)
-    left = ((outside / metric.scale["coef"]) ** 2).sum() / 2
-    part = Solution(
-        step, part.decrement + left, part.complete & (left == 0), part.products // saving + 1
-    )
-    return choose(fits, part, whole)
+    def on_the_set() -> Solution:
+        features, targets = rows.rows
+        small = Model(
+            *(objective, narrow(params), narrow(grad)),
+            Centred(narrow(metric.scale), metric.centre[columns]),
+            rows._replace(rows=(xp.take(features, columns, axis=1), targets)),
+            secant,
+            objective.predict(params, rows),
+        )
+        saving = len(used) // width  # a product with the set is this many times cheaper
+        part = proximal_gradients(small, narrow(probe), fits * most * saving)
+        step = Step(*map(widen, part.step))
+        # The model is solved only if no feature outside the set would move from there.
+        slope = add(grad, objective.with_ridge(step.change, model.loss_product()(step.change)))
+        outside = xp.where(inside, 0, metric.step(objective, step.point, slope, 1).point["coef"])
+        left = ((outside / metric.scale["coef"]) ** 2).sum() / 2
+        complete = part.complete & (left == 0)
+        return Solution(step, part.decrement + left, complete, part.products // saving + 1)
+
+    return cond(fits, on_the_set, lambda: proximal_gradients(model, probe, ~fits * most))

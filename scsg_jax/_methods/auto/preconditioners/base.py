@@ -1,27 +1,27 @@
 """What every preconditioner offers. P approximates the Hessian, ridge included."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import optax
 
-from scsg_jax._core.tree import PyTree, Scalar, flatten, norm_sq, pytree
-from scsg_jax._objective.base import Anchor, Objective, SecantWeight
+from scsg_jax._core import xp
+from scsg_jax._core.algebra import (
+    add,
+    cast_like,
+    mul,
+    norm_sq,
+    sub,
+    vdot,
+)
+from scsg_jax._core.control import repeat
+from scsg_jax._core.tree import PyTree, Scalar, flatten, pytree, working_dtype
+from scsg_jax._objective.finite_sum import TINY, FiniteSum, Secant
+from scsg_jax._objective.view import Anchor
 from scsg_jax._sampling import prng
 
-TINY = 1e-20  # the curvature of a direction that no example has been seen to depend on
 SECANT_SHARE = 0.25  # then a step on one flat example predicts at most twice its loss
-
-
-def secant(share: Scalar, floor: Scalar) -> SecantWeight:
-    """cᵢ = share / (|fᵢ| + floor), such that cᵢ ∇fᵢ∇fᵢᵀ is added to an example's Hessian.
-
-    Far from the minimum a loss can be steep yet flat (Huber's tails, a saturated sigmoid), and a
-    Newton step there has no bound. This term keeps the decrease that a step predicts near the size
-    of the loss itself, whatever the units. In Huber's tails it gives reweighted least squares.
-    """
-    return lambda values: share / (abs(values) + floor + TINY)
 
 
 class Site(NamedTuple):
@@ -29,7 +29,7 @@ class Site(NamedTuple):
 
     anchor: Anchor
     typical_loss: jax.Array
-    secant: SecantWeight
+    secant: Secant
     added_share: Scalar  # the examples that damping adds at each extent, over B
     extents: PyTree  # over the batch, if they were measured; see `damping`
     previous: PyTree  # the diagonal of the last stage's P, or zeros in the first stage
@@ -40,13 +40,14 @@ class Site(NamedTuple):
         Inner steps will miss its examples too. So a step along it may only gain a small part of
         one example's loss, which is still enough for them to stand out in the next stage.
         """
-        return jnp.sqrt((self.typical_loss + TINY) / 8 / self.anchor.size) / jnp.abs(grad)
+        return xp.sqrt((self.typical_loss + TINY) / 8 / xp.real(self.anchor.size)) / abs(grad)
 
 
 class Fit(NamedTuple):
     metric: "Metric"
     gradients: Scalar  # what the fit cost; a Hessian-vector product counts as one
     overdamping: Scalar = 1.0  # the most by which damping multiplies an entry of the diagonal
+    least_curvature: Scalar = 0.0  # of P⁻¹H, as far as a ridge guarantees it
 
 
 class Step(NamedTuple):
@@ -65,9 +66,7 @@ def random_signs(key: jax.Array, like: PyTree, count: int, column: Scalar = 0) -
     )
 
 
-def hessian_product(objective: Objective, product: PyTree) -> PyTree:
-    """`product`, a multiplication by the Hessian of the loss, with the ridge added."""
-    return lambda direction: objective.with_ridge(direction, product(direction))
+Product = Callable[[PyTree], PyTree]  # a multiplication by the Hessian of the loss
 
 
 @pytree
@@ -80,7 +79,7 @@ class Metric:
     scale: PyTree
 
     def scaled(self, tree: PyTree) -> PyTree:
-        return optax.tree.mul(tree, self.scale)
+        return mul(tree, self.scale)
 
     def solve(self, grad: PyTree) -> PyTree:
         """P⁻¹ grad."""
@@ -90,43 +89,43 @@ class Metric:
         """Turns uncorrelated noise of unit variance into noise with covariance P⁻¹."""
         return self.scaled(noise)
 
-    def step(self, objective: Objective, params: PyTree, grad: PyTree, size: Scalar) -> Step:
+    def step(self, objective: FiniteSum, params: PyTree, grad: PyTree, size: Scalar) -> Step:
         """A proximal step under P, for a `grad` that includes the ridge."""
-        change = optax.tree.cast_like(optax.tree.scale(-size, self.solve(grad)), params)
-        free, nonsmooth = optax.tree.add(params, change), objective.penalty.nonsmooth()
+        change = cast_like(optax.tree.scale(-size, self.solve(grad)), params)
+        free, nonsmooth = add(params, change), objective.penalty.nonsmooth()
         if nonsmooth is None:
             return Step(change, free)
         sizes = jax.tree.map(lambda scale: size * scale * scale, self.scale)
         point, shrinkage = nonsmooth.prox_and_shrinkage(free, sizes)
-        change = optax.tree.sub(change, shrinkage)
+        change = sub(change, shrinkage)
         return Step(
-            jax.tree.map(lambda x, p, d: jnp.where(p == 0, -x, d), params, point, change), point
+            jax.tree.map(lambda x, p, d: xp.where(p == 0, -x, d), params, point, change), point
         )
 
     def norm_sq(self, change: PyTree) -> jax.Array:
         """changeᵀ P change. Only metrics that serve a penalty that is not smooth need it."""
         return norm_sq(self.unscaled(change))
 
-    def size_of(self, objective: Objective, step: Step, grad: PyTree, size: Scalar) -> jax.Array:
+    def size_of(self, objective: FiniteSum, step: Step, grad: PyTree, size: Scalar) -> jax.Array:
         """‖change / size‖² under P, for a step that `step` has made."""
         if objective.penalty.nonsmooth() is None:
-            return jnp.abs(optax.tree.vdot(grad, step.change)) / size
+            return abs(vdot(grad, step.change)) / size
         return self.norm_sq(step.change) / size**2
 
     def unscaled(self, tree: PyTree) -> PyTree:
-        return jax.tree.map(lambda x, scale: jnp.where(scale > 0, x / scale, 0), tree, self.scale)
+        return jax.tree.map(lambda x, scale: xp.where(scale > 0, x / scale, 0), tree, self.scale)
 
-    def decrement(self, objective: Objective, params: PyTree, grad: PyTree) -> jax.Array:
+    def decrement(self, objective: FiniteSum, params: PyTree, grad: PyTree) -> jax.Array:
         """The decrease that a Newton step under P predicts."""
         if objective.penalty.nonsmooth() is None:
-            return jnp.abs(optax.tree.vdot(grad, self.solve(grad))) / 2
+            return abs(vdot(grad, self.solve(grad))) / 2
         return self.norm_sq(self.step(objective, params, grad, 1).change) / 2
 
-    def rounding(self, params: PyTree, dtypes: tuple[jnp.dtype, ...] = ()) -> jax.Array:
+    def rounding(self, params: PyTree, dtypes: tuple[Any, ...] = ()) -> jax.Array:
         """Σ Pⱼⱼ (ε xⱼ)². Rounding the parameters adds about a fortieth of this to the objective."""
         leaves = jax.tree.leaves(self.unscaled(params))
         errors = zip(leaves, dtypes or [x.dtype for x in leaves], strict=True)
-        return norm_sq([x * float(jnp.finfo(dtype).eps) for x, dtype in errors])
+        return norm_sq([x * xp.eps(dtype) for x, dtype in errors])
 
 
 @pytree
@@ -140,7 +139,7 @@ class Sheared(Metric):
         """S change."""
         raise NotImplementedError
 
-    def _shear_transposed(self, grad: PyTree) -> PyTree:
+    def shear_transposed(self, grad: PyTree) -> PyTree:
         """Sᵀ grad."""
         raise NotImplementedError
 
@@ -151,27 +150,27 @@ class Sheared(Metric):
         return self.scaled(noise)
 
     def _back(self, change: PyTree) -> PyTree:
-        return optax.tree.sub(change, self._shear(change))
+        return sub(change, self._shear(change))
 
     def solve(self, grad: PyTree) -> PyTree:
-        return self._back(self._solve_sheared(optax.tree.sub(grad, self._shear_transposed(grad))))
+        return self._back(self._solve_sheared(sub(grad, self.shear_transposed(grad))))
 
     def correlate(self, noise: PyTree) -> PyTree:
         return self._back(self._correlate_sheared(noise))
 
-    def step(self, objective: Objective, params: PyTree, grad: PyTree, size: Scalar) -> Step:
+    def step(self, objective: FiniteSum, params: PyTree, grad: PyTree, size: Scalar) -> Step:
         if objective.penalty.nonsmooth() is None:
             return super().step(objective, params, grad, size)
-        grad = optax.tree.sub(grad, self._shear_transposed(grad))
+        grad = sub(grad, self.shear_transposed(grad))
         change, point = Metric(self.scale).step(objective, params, grad, size)
         shear = self._shear(change)
-        return Step(optax.tree.sub(change, shear), optax.tree.sub(point, shear))
+        return Step(sub(change, shear), sub(point, shear))
 
     def norm_sq(self, change: PyTree) -> jax.Array:
-        return super().norm_sq(optax.tree.add(change, self._shear(change)))
+        return super().norm_sq(add(change, self._shear(change)))
 
 
-def pooled(objective: Objective, scale: PyTree) -> PyTree:
+def pooled(objective: FiniteSum, scale: PyTree) -> PyTree:
     """`scale`, made as coarse as the penalty's proximal map needs it to be."""
     nonsmooth = objective.penalty.nonsmooth()
     return scale if nonsmooth is None else nonsmooth.pooled(scale)
@@ -187,16 +186,17 @@ class Spectrum(NamedTuple):
 POWER_ITERATIONS = 6
 
 
-def spectrum(objective: Objective, metric: Metric, product: PyTree, probe: PyTree) -> Spectrum:
+def spectrum(objective: FiniteSum, metric: Metric, product: Product, probe: PyTree) -> Spectrum:
     """Power iteration from a `probe` of covariance P⁻¹, whose first product gives the trace."""
 
-    def iterate(probe: PyTree, _: None) -> tuple[PyTree, jax.Array]:
+    def iterate(turn: jax.Array, known: tuple[PyTree, Spectrum]) -> tuple[PyTree, Spectrum]:
+        probe, (_, trace) = known
         bare = product(probe)
         image = objective.with_ridge(probe, bare)
         vector = metric.solve(image)
-        length = jnp.sqrt(jnp.abs(optax.tree.vdot(image, vector))) + TINY
+        length = xp.sqrt(abs(vdot(image, vector))) + TINY
         vector = jax.tree.map(lambda x: (x / length).astype(x.dtype), vector)
-        return vector, jnp.stack([length, optax.tree.vdot(probe, bare)])
+        return vector, Spectrum(length, xp.where(turn == 0, abs(vdot(probe, bare)), trace))
 
-    _, seen = jax.lax.scan(iterate, probe, length=POWER_ITERATIONS)
-    return Spectrum(seen[-1, 0], jnp.abs(seen[0, 1]))
+    zero = xp.zeros((), working_dtype(probe))
+    return repeat(POWER_ITERATIONS, iterate, (probe, Spectrum(zero, zero)))[1]

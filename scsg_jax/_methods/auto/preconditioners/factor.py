@@ -1,14 +1,19 @@
 """The inverse Cholesky factor of a small matrix."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
+from scsg_jax._core import xp
+from scsg_jax._core.xp import matmul
 from scsg_jax._data.base import on_cpu
-from scsg_jax._objective.features import matmul
 
 _BLOCK = 16
 _MOST_IN_BLOCKS = 512
+_MOST_AT_ONCE = 64  # on the host
 
 
 def inverse_root(matrix: jax.Array) -> jax.Array:
@@ -16,15 +21,30 @@ def inverse_root(matrix: jax.Array) -> jax.Array:
 
     A matrix that turns out not to be positive semi-definite gets the R of its diagonal.
     """
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    scale = lax.rsqrt(jnp.maximum(jnp.diag(matrix), 1e-6))
+    identity = xp.eye(len(matrix), dtype=matrix.dtype)
+    scale = xp.rsqrt(xp.maximum(xp.diag(matrix), 1e-6))
     scaled = matrix * scale * scale[:, None]
     # Rounding grows with the largest eigenvalue, which the Frobenius norm bounds.
-    damping = max(jnp.finfo(matrix.dtype).eps, 1e-12) * (16 + 4 * jnp.linalg.norm(scaled))
-    scaled = jnp.where(identity > 0, 1 + damping, scaled)
+    damping = max(xp.eps(matrix.dtype), 1e-12) * (16 + 4 * xp.linalg.norm(scaled))
+    scaled = xp.where(identity > 0, 1 + damping, scaled)
     in_blocks = on_cpu() and _BLOCK < len(matrix) <= _MOST_IN_BLOCKS
-    root = _in_blocks(scaled) if in_blocks else _at_once(scaled)
-    return jnp.where(jnp.isfinite(root[-1, -1]), root, identity) * scale
+    root = (_by_halves if xp.on_host() else _in_blocks if in_blocks else _at_once)(scaled)
+    return xp.where(xp.isfinite(root[-1, -1]), root, identity) * scale
+
+
+def _by_halves(matrix: Any) -> Any:
+    """For the host. NumPy has no triangular solver, and SciPy's would start more threads."""
+    if len(matrix) <= _MOST_AT_ONCE:
+        try:
+            return np.linalg.inv(np.linalg.cholesky(matrix))
+        except np.linalg.LinAlgError:
+            return np.full_like(matrix, np.nan)
+    half, root = len(matrix) // 2, np.zeros_like(matrix)
+    first = root[:half, :half] = _by_halves(matrix[:half, :half])
+    below = matrix[half:, :half] @ first.T
+    second = root[half:, half:] = _by_halves(matrix[half:, half:] - below @ below.T)
+    root[half:, :half] = -second @ (below @ first)
+    return root
 
 
 def _at_once(matrix: jax.Array) -> jax.Array:

@@ -7,15 +7,17 @@ these work on `coef` and on intercept + coef · μ, in which a penalty keeps its
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
-from jax import lax
 
+from scsg_jax._core import xp
+from scsg_jax._core.algebra import (
+    zeros_like,
+)
+from scsg_jax._core.control import repeat
 from scsg_jax._core.tree import PyTree, pytree
-from scsg_jax._losses.links import Expansion
+from scsg_jax._core.xp import matmul
+from scsg_jax._losses.expansion import Expansion, row_dots
 from scsg_jax._methods.auto.preconditioners.base import (
-    TINY,
     Fit,
     Sheared,
     Site,
@@ -23,8 +25,9 @@ from scsg_jax._methods.auto.preconditioners.base import (
     random_signs,
 )
 from scsg_jax._methods.auto.preconditioners.factor import inverse_root
-from scsg_jax._objective.features import Dense, matmul
-from scsg_jax._objective.linear import LinearObjective
+from scsg_jax._objective.features import Dense
+from scsg_jax._objective.finite_sum import TINY
+from scsg_jax._objective.linear import LinearSum
 from scsg_jax._sampling.batches import Examples
 
 _SHRINKAGE = 0.01  # the share of an example's mean curvature that every output gets
@@ -38,13 +41,13 @@ class Centred(Sheared):
     centre: jax.Array  # μ, (d,)
 
     def _shear(self, change: PyTree) -> PyTree:
-        image = {"coef": jnp.zeros_like(change["coef"])}
+        image = {"coef": xp.zeros_like(change["coef"])}
         if "intercept" in change:
             image["intercept"] = matmul(change["coef"], self.centre)
         return image
 
-    def _shear_transposed(self, grad: PyTree) -> PyTree:
-        image = optax.tree.zeros_like(grad)
+    def shear_transposed(self, grad: PyTree) -> PyTree:
+        image = zeros_like(grad)
         if "intercept" in grad:
             image["coef"] = grad["intercept"][..., None] * self.centre
         return image
@@ -65,10 +68,10 @@ class Subspace(Centred):
 
     def _apply(self, tree: PyTree, inside: jax.Array, outside: jax.Array) -> PyTree:
         """Multiplies by `inside` in the subspace and by `outside` elsewhere, then scales."""
-        coef = jnp.atleast_2d(tree["coef"])
+        coef = xp.atleast_2d(tree["coef"])
         main = coef if self.basis is None else matmul(coef, self.basis)
         parts = [main, tree["intercept"].reshape(-1, 1)] if "intercept" in tree else [main]
-        image = matmul(jnp.hstack(parts).ravel(), inside).reshape(len(coef), -1)
+        image = matmul(xp.hstack(parts).ravel(), inside).reshape(len(coef), -1)
         new = {"coef": image[:, : main.shape[1]], "intercept": image[:, -1]}
         if self.basis is not None:
             new["coef"] = coef * outside + matmul(new["coef"] - main * outside, self.basis.T)
@@ -78,7 +81,7 @@ class Subspace(Centred):
         return self._apply(self.scaled(grad), self.inverse, 1 / self.rest)
 
     def _correlate_sheared(self, noise: PyTree) -> PyTree:
-        return self._apply(noise, self.root, lax.rsqrt(self.rest))
+        return self._apply(noise, self.root, xp.rsqrt(self.rest))
 
 
 class _Curved(NamedTuple):
@@ -87,10 +90,10 @@ class _Curved(NamedTuple):
     weights: jax.Array  # (b,): their sum against a aᵀ is the Hessian of an average output
 
 
-def _curved(objective: LinearObjective, site: Site, examples: Examples) -> _Curved:
-    link = objective.link(objective.predict(site.anchor.params, examples), examples)
+def _curved(objective: LinearSum, site: Site, examples: Examples) -> _Curved:
+    link = objective.link_at(site.anchor.params, examples)
     secant = site.secant(link.values)
-    traces = jnp.abs(link.traces()) + secant * (link.residuals**2).sum(axis=1)
+    traces = abs(link.traces()) + secant * row_dots(link.residuals, link.residuals)
     return _Curved(link, secant, examples.weigh(traces) / link.residuals.size)
 
 
@@ -104,13 +107,11 @@ class _Columns(NamedTuple):
     overdamping: jax.Array
 
     def scales(self, params: PyTree) -> PyTree:
-        scale = {"coef": self.scale, "intercept": lax.rsqrt(self.mass)}
-        return {k: jnp.broadcast_to(scale[k], x.shape).astype(x.dtype) for k, x in params.items()}
+        scale = {"coef": self.scale, "intercept": xp.rsqrt(self.mass)}
+        return {k: xp.broadcast_to(scale[k], x.shape).astype(x.dtype) for k, x in params.items()}
 
 
-def _columns(
-    objective: LinearObjective, site: Site, sample: Examples, weights: jax.Array
-) -> _Columns:
+def _columns(objective: LinearSum, site: Site, sample: Examples, weights: jax.Array) -> _Columns:
     """Each column's weighted variance, with the ridge and the damping."""
     params, mass = site.anchor.params, weights.sum() + TINY
     features, ridge = (
@@ -118,9 +119,9 @@ def _columns(
         objective.penalty.ridges(params)["coef"],
     )
     extents = features.extents() if site.extents is None else site.extents
-    units = jnp.maximum(extents, jnp.sqrt(ridge))  # in which squares stay within range
-    units = jnp.where(units > 0, units, 1)
-    centre = jnp.zeros_like(units)
+    units = xp.maximum(extents, xp.sqrt(ridge))  # in which squares stay within range
+    units = xp.where(units > 0, units, 1)
+    centre = xp.zeros_like(units)
     if isinstance(features, Dense):
         rows = features.matrix
         if objective.loss.intercept:  # taken about one row, it is exact for a constant column
@@ -130,27 +131,33 @@ def _columns(
         if objective.loss.intercept:
             centre = features.transpose_dot(weights[:, None])[0] / mass
         squares = features.squared(units).transpose_dot(weights[:, None])[0]
-        spread = jnp.maximum(squares - mass * (centre / units) ** 2, 1e-4 * squares)
+        spread = xp.maximum(squares - mass * (centre / units) ** 2, 1e-4 * squares)
 
-    pull = jnp.abs(jnp.atleast_2d(site.anchor.grad["coef"])).max(axis=0)
+    pull = abs(xp.atleast_2d(site.anchor.grad["coef"])).max(axis=0)
     ridge = ridge / units / units
     unseen = site.unseen_scale(pull / units) ** -2
-    plain = jnp.where(spread > 0, spread, unseen) + ridge + TINY
+    plain = xp.where(spread > 0, spread, unseen) + ridge + TINY
     damping = site.added_share * mass * (extents / units) ** 2
     total = plain + damping
-    overdamping = jnp.where(pull > 0, 1 + damping / plain, 1).max()
-    return _Columns(centre, lax.rsqrt(total) / units, 1 - spread / total, mass, overdamping)
+    overdamping = xp.where(pull > 0, 1 + damping / plain, 1).max()
+    return _Columns(centre, xp.rsqrt(total) / units, 1 - spread / total, mass, overdamping)
 
 
-def fit_variances(objective: LinearObjective, site: Site, sample: Examples, key: jax.Array) -> Fit:
+def _from_ridge(objective: LinearSum, scale: PyTree) -> jax.Array:
+    """The least curvature that the ridge gives a scaled coefficient."""
+    return objective.penalty.ridges(scale)["coef"] * scale["coef"].min() ** 2
+
+
+def fit_variances(objective: LinearSum, site: Site, sample: Examples, key: jax.Array) -> Fit:
     """A diagonal, for sparse features or a penalty that is not smooth."""
     columns = _columns(objective, site, sample, _curved(objective, site, sample).weights)
     metric = Centred(pooled(objective, columns.scales(site.anchor.params)), columns.centre)
-    return Fit(metric, len(sample.index), columns.overdamping)
+    least = _from_ridge(objective, metric.scale)
+    return Fit(metric, len(sample.index), columns.overdamping, least)
 
 
 def fit_subspace(
-    objective: LinearObjective, site: Site, sample: Examples, key: jax.Array, rank: int
+    objective: LinearSum, site: Site, sample: Examples, key: jax.Array, rank: int
 ) -> Fit:
     features, curved = (
         objective.features(sample, site.anchor.params),
@@ -162,7 +169,7 @@ def fit_subspace(
     centre, scale, added, mass, overdamping = columns
     rows = features.matrix - centre
 
-    basis, rest = None, jnp.ones_like(mass)
+    basis, rest = None, xp.ones_like(mass)
     if rank < width:
 
         def refine(_: jax.Array, span: jax.Array) -> jax.Array:
@@ -171,19 +178,20 @@ def fit_subspace(
             span = Dense(rows).transpose_dot(images) * scale
             return matmul(inverse_root(matmul(span, span.T)), span)
 
-        basis = lax.fori_loop(0, 2, refine, random_signs(key, centre, rank)).T
+        basis = repeat(2, refine, random_signs(key, centre, rank)).T
         main, ridge = matmul(rows, basis * scale[:, None]), matmul(basis.T * added, basis)
-        explained = matmul(weights, main**2).sum() + jnp.trace(ridge)
-        rest = _CAUTION * jnp.maximum((width - explained) / (width - rank), 1e-4)
+        explained = matmul(weights, main**2).sum() + xp.trace(ridge)
+        rest = _CAUTION * xp.maximum((width - explained) / (width - rank), 1e-4)
     else:
-        main, ridge = rows * scale, jnp.diag(added)
+        main, ridge = rows * scale, xp.diag(added)
     if objective.loss.intercept:
-        main = jnp.hstack([main, jnp.full((size, 1), lax.rsqrt(mass))])
-        ridge = jnp.pad(ridge, (0, 1))
+        main = xp.hstack([main, xp.full((size, 1), xp.rsqrt(mass))])
+        ridge = xp.pad(ridge, (0, 1))
 
     root = inverse_root(_hessian(main, curved, sample, ridge))
     scales = columns.scales(site.anchor.params)
-    return Fit(Subspace(scales, centre, basis, root, matmul(root.T, root), rest), size, overdamping)
+    metric = Subspace(scales, centre, basis, root, matmul(root.T, root), rest)
+    return Fit(metric, size, overdamping, _from_ridge(objective, scales) / xp.maximum(rest, 1))
 
 
 def _hessian(features: jax.Array, curved: _Curved, sample: Examples, ridge: jax.Array) -> jax.Array:
@@ -199,7 +207,7 @@ def _hessian(features: jax.Array, curved: _Curved, sample: Examples, ridge: jax.
         outer = curved.secant[:, None] * residuals[:, k] * residuals[:, j]
         links = sample.weigh(curved.link.hessians()[:, k, j] + outer) / size
         links += _SHRINKAGE * curved.weights[:, None] * (k == j)
-    columns = lax.optimization_barrier(features.T)  # as in `Dense.transpose_dot`
+    columns = xp.barrier(features.T)  # as in `Dense.transpose_dot`
     blocks = matmul((links.T[:, None] * columns).reshape(-1, size), features)
     blocks = blocks.reshape(-1, width, width) + ridge * (k == j)[:, None, None]
     return blocks[pair].transpose(0, 2, 1, 3).reshape(outputs * width, -1)
