@@ -1,23 +1,24 @@
 """The batch gradient together with a pool of the batch's examples, to draw by importance."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 
+from scsg_jax._core import xp
+from scsg_jax._core.algebra import pick
 from scsg_jax._core.counter import multiply, word
-from scsg_jax._core.tree import PyTree, Scalar, zeros
-from scsg_jax._data.base import gather
+from scsg_jax._core.tree import PyTree, Scalar, pytree, static
+from scsg_jax._core.xp import gather
 from scsg_jax._methods.auto import damping
 from scsg_jax._methods.auto.memory import AutoMemory
 from scsg_jax._methods.auto.plan import Plan, power_of_two
-from scsg_jax._methods.auto.preconditioners.base import SECANT_SHARE, secant
+from scsg_jax._methods.auto.preconditioners.base import SECANT_SHARE
 from scsg_jax._objective import centring
-from scsg_jax._objective.base import Anchor, Objective, Total
-from scsg_jax._objective.features import matmul
+from scsg_jax._objective.finite_sum import FiniteSum, Secant
+from scsg_jax._objective.total import Total
+from scsg_jax._objective.view import Anchor
 from scsg_jax._sampling import prng
-from scsg_jax._sampling.batches import Batch, Everything, Examples
+from scsg_jax._sampling.batches import Batch, Examples
 
 _MOST_SLOTS = 2**17
 _MOST_KEPT = 2**22  # numbers
@@ -29,35 +30,51 @@ class Moments(NamedTuple):
 
     magnitude: jax.Array  # the mean of |fᵢ|
     typical: jax.Array  # (the mean of |fᵢ|^¼)⁴, which outliers hardly move
+    slopes_sq: Scalar = 0.0  # the mean of ∇fᵢᵀP⁻¹∇fᵢ under the last stage's P, if it was measured
     extents: PyTree = None  # for a large model; see `damping`
 
     @property
     def bulk(self) -> jax.Array:
         """The mean of |fᵢ|, unless outliers dominate it."""
-        return jnp.minimum(self.magnitude, 100 * self.typical)
+        return xp.minimum(self.magnitude, 100 * self.typical)
 
 
-def _powers(values: jax.Array, chunk: Examples) -> jax.Array:
-    return chunk.mean(jnp.stack([values, jnp.abs(values), jnp.sqrt(jnp.sqrt(jnp.abs(values)))], 1))
+def _powers(values: jax.Array) -> list[jax.Array]:
+    return [values, abs(values), xp.sqrt(xp.sqrt(abs(values)))]
 
 
-def plain_anchor(objective: Objective, params: PyTree) -> tuple[Anchor, Moments]:
+def plain_anchor(objective: FiniteSum, params: PyTree) -> tuple[Anchor, Moments]:
     """The gradient over all the data, without a pool."""
 
     def look(chunk: Examples) -> tuple[PyTree, jax.Array]:
         values, grad = objective.evaluate(params, chunk)
-        return grad, _powers(values, chunk)
+        return grad, chunk.mean(xp.stack(_powers(values)).T)
 
-    batch = Everything(objective.size)
+    batch = objective.everything()
     grad, (value, magnitude, root) = objective.mean(look, batch)
     return objective.make_anchor(params, grad, value, batch), Moments(magnitude, root**4)
 
 
+@pytree
+class _Tickets:
+    """Example i holds the tickets from `ends[i − 1]` up to `ends[i]`."""
+
+    ends: jax.Array
+    holders: jax.Array | None  # of every ticket: a program's draws are too many to search for each
+    last: jax.Array  # the slots after this one are empty
+    count: int = static()
+
+    def holder(self, tickets: jax.Array) -> jax.Array:
+        if self.holders is None:
+            return xp.minimum(xp.searchsorted(self.ends, tickets, side="right"), self.last)
+        return xp.minimum(gather(self.holders, tickets), self.last)
+
+
 class Pool(NamedTuple):
-    """Examples of the batch, resampled in proportion to their priorities."""
+    """Examples of the batch, with a power of two of tickets shared out by their priorities."""
 
     examples: Examples
-    resampled: jax.Array  # int32, a power of two long: positions in `examples`, in order
+    tickets: "_Tickets"
 
     def draw(self, key: jax.Array, count: Scalar, steps: jax.Array, slots: jax.Array) -> Examples:
         """One example from each of `count` equal strata.
@@ -65,13 +82,13 @@ class Pool(NamedTuple):
         From a random start, successive steps go round a stratum by the golden ratio. That covers it
         evenly, like a shuffled epoch, with less noise than independent draws.
         """
-        part = len(self.resampled) // count
-        turn = prng.bits(key, slots) + word(steps) * word(prng.GOLDEN)
-        places = gather(self.resampled, slots * part + multiply(turn, part)[0].astype(jnp.int32))
+        part = self.tickets.count // count
+        turn = prng.bits(key, slots) + word(steps) * prng.GOLDEN
+        places = self.tickets.holder(slots * part + multiply(turn, part)[0].astype(xp.int32))
         return jax.tree.map(lambda x: gather(x, places), self.examples)
 
     def sample(self, key: jax.Array, count: int) -> Examples:
-        return self.draw(key, count, jnp.int32(0), lax.iota(jnp.int32, count))
+        return self.draw(key, count, xp.int32(0), xp.iota(count))
 
     def batch(self, key: jax.Array, size: jax.Array, limit: int) -> Batch:
         """A sample whose `size`, a power of two, may be traced."""
@@ -86,7 +103,7 @@ class _PoolBatch(NamedTuple):
     distinct: bool = False
 
     def at(self, positions: jax.Array) -> Examples:
-        return self.pool.draw(self.key, self.size, jnp.int32(0), positions)._replace(kept=None)
+        return self.pool.draw(self.key, self.size, xp.int32(0), positions)._replace(kept=None)
 
 
 class PoolDraws(NamedTuple):
@@ -100,87 +117,92 @@ class PoolDraws(NamedTuple):
 
 
 class _Slots(NamedTuple):
-    """A batch may exceed the pool. Its examples then share slots, and one represents each slot."""
+    """A batch may exceed the pool. Its examples then share slots, and one represents each slot.
+
+    There is then a power of two of slots. A spare one at the end takes what is thrown away.
+    """
 
     total: jax.Array  # the priorities of all examples that share the slot
     time: jax.Array  # when the representative arrived, in a race that favours high priority
     examples: Examples  # the representatives, with their priorities as weights
 
+    @staticmethod
+    def empty(size: int, kept: PyTree) -> "_Slots":
+        def blank(dtype: Any, *shape: int) -> jax.Array:
+            return xp.zeros((size + 1, *shape), dtype)
+
+        kept = jax.tree.map(lambda x: blank(x.dtype, *x.shape), kept)
+        examples = Examples(blank(xp.int32), blank(xp.float32), kept=kept)
+        return _Slots(blank(xp.float32), xp.full(size + 1, xp.inf, xp.float32), examples)
+
     def admit(self, key: jax.Array, new: Examples, positions: jax.Array, shared: bool) -> "_Slots":
         assert new.weight is not None
-        size = len(self.total)
-        slot = jnp.where(positions >= 0, lax.rem(positions, jnp.int32(size)), size)
-        total, time = self.total.at[slot].add(new.weight, mode="drop"), self.time
+        size, time = len(self.total) - 1, self.time
+        slot = xp.where(positions >= 0, positions & (size - 1) if shared else positions, size)
+        total = xp.scatter(self.total, slot, new.weight, "add")
         if shared:
-            arrival = -jnp.log(prng.uniform(key, positions)) / new.weight
-            time = time.at[slot].min(arrival, mode="drop")
-            slot = jnp.where(arrival <= time.at[slot].get(mode="clip"), slot, size)
-        examples = jax.tree.map(lambda x, y: x.at[slot].set(y, mode="drop"), self.examples, new)
+            arrival = -xp.log(prng.uniform(key, positions)) / new.weight
+            time = xp.scatter(time, slot, arrival, "min")
+            first = arrival <= gather(time, slot)
+            if xp.on_host():
+                slot, new = pick((slot, new), xp.flatnonzero(first))
+            else:
+                slot = xp.where(first, slot, size)
+        examples = jax.tree.map(lambda x, y: xp.scatter(x, slot, y, "set"), self.examples, new)
         return _Slots(total, time, examples)
 
 
-def survey(
-    objective: Objective, params: PyTree, batch: Batch, old: AutoMemory, key: jax.Array, plan: Plan
+def anchor_with_pool(
+    objective: FiniteSum, params: PyTree, batch: Batch, old: AutoMemory, key: jax.Array, plan: Plan
 ) -> tuple[Anchor, Moments, Pool]:
     """Reads the batch once. Memory is bounded, whatever its size.
 
     An example's priority is its smoothness under the last stage's preconditioner.
     """
-    weight, floor = secant(SECANT_SHARE, old.level), _PRIORITY_FLOOR * old.noise
+    secant, floor = Secant(SECANT_SHARE, old.typical_loss), _PRIORITY_FLOOR * old.noise
+    kept = objective.example_grad_shapes(params) if objective.structure.linear else None
+    least = max(4096, plan.minibatch, plan.sample)
+    most = max(least, _MOST_KEPT // max(1, objective.structure.outputs))
+    size = min(objective.size, _MOST_SLOTS, power_of_two(most))
+    shared = objective.size > size and not xp.known(batch.size <= size)
 
-    @jax.jit
-    def look(chunk: Examples) -> tuple[PyTree, Examples, PyTree]:
+    def visit(carry: tuple[Total, _Slots, PyTree], chunk: Examples, positions: jax.Array) -> PyTree:
+        total, slots, extents = carry
         plain, chunk = centring.applied(objective, chunk)
         seen = plain.inspect(params, chunk, old.probes)
         # An example's smoothness under P is at most B if P accounts for it. More means that the
         # last stage never saw its like, and B is enough to get it into the next sample.
-        smoothness = seen.curvatures + weight(seen.values) * seen.slopes_sq
-        priority = chunk.weigh(jnp.fmin(smoothness, batch.size) + floor) / len(smoothness)
-        rows = Examples(chunk.index, priority.astype(jnp.float32), kept=seen.kept)
-        extents = None if plan.fit is None else damping.extents(plain, old, chunk, key)
-        return (seen.grad, _powers(seen.values, chunk)), rows, extents
+        smoothness = seen.curvatures + secant(seen.values) * seen.slopes_sq
+        priority = chunk.weigh(xp.fmin(smoothness, xp.real(batch.size)) + floor) / len(positions)
+        rows = Examples(chunk.index, priority.astype(xp.float32), kept=seen.kept)
+        # Nor can fitting one example gain more than its loss.
+        most = 2 * xp.real(batch.size) * (abs(seen.values) + old.typical_loss)
+        means = chunk.mean(xp.stack([*_powers(seen.values), xp.fmin(seen.slopes_sq, most)]).T)
+        if extents is not None:
+            extents = damping.larger(extents, damping.extents(plain, old, chunk, key))
+        return total.add((seen.grad, means)), slots.admit(key, rows, positions, shared), extents
 
-    sum_shapes, row_shapes, extent_shapes = objective.shapes_of(look, batch)
-    kept_size = sum(x.size // len(x) for x in jax.tree.leaves(row_shapes.kept))
-    least = max(4096, plan.minibatch, plan.sample)
-    size = min(objective.size, _MOST_SLOTS, max(least, _MOST_KEPT // max(1, kept_size)))
-    empty = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), row_shapes)
-
-    def visit(carry: tuple[Total, _Slots, PyTree], chunk: Examples, positions: jax.Array) -> PyTree:
-        sums, rows, extents = look(chunk)
-        slots = carry[1].admit(key, rows, positions, objective.size > size)
-        return carry[0].add(sums), slots, jax.tree.map(jnp.maximum, carry[2], extents)
-
-    slots = _Slots(jnp.zeros(size, jnp.float32), jnp.full(size, jnp.inf, jnp.float32), empty)
-    start = Total.like(sum_shapes, objective.data, batch), slots, zeros(extent_shapes)
-    total, slots, extents = objective.data.scan(batch, visit, start, keep=True)
-    grad, (value, magnitude, root) = total.sum
-    pool = _resample(slots, batch, key, max(least, power_of_two(2 * size)))
-    return (
-        objective.make_anchor(params, grad, value, batch),
-        Moments(magnitude, root**4, extents),
-        pool,
+    start = (
+        Total.like((params, xp.zeros(4, old.noise.dtype)), objective.data, batch),
+        _Slots.empty(min(size, int(batch.size)) if xp.on_host() else size, kept),
+        None if plan.fit is None else damping.no_extents(objective, old),
     )
+    total, slots, extents = objective.data.scan(batch, visit, start, keep=True)
+    grad, (value, magnitude, root, slopes_sq) = total.sum
+    pool = _resample(slots, batch, key, max(least, power_of_two(2 * size)))
+    moments = Moments(magnitude, root**4, slopes_sq, extents)
+    return objective.make_anchor(params, grad, value, batch), moments, pool
 
 
 def _resample(slots: _Slots, batch: Batch, key: jax.Array, count: int) -> Pool:
     """Systematic resampling, with the weights that undo its bias."""
-    ends = _cumsum(slots.total)
-    last = (ends / ends[-1] * count + prng.uniform(key, 0, 1)).astype(jnp.int32)
-    places = _cumsum(jnp.zeros(count, jnp.float32).at[last].add(1, mode="drop"))
-    priority = slots.examples.weight
+    sums, priority = xp.running_sum(slots.total[:-1]), slots.examples.weight
     assert priority is not None
-    weight = jnp.where(priority > 0, ends[-1] / (priority * batch.size), 0)
-    # A slot that the batch did not fill names row 0, which may not belong to the batch.
-    filled = jnp.minimum(batch.size, len(ends))
-    return Pool(
-        slots.examples._replace(weight=weight), jnp.minimum(places.astype(jnp.int32), filled - 1)
-    )
-
-
-def _cumsum(x: jax.Array, width: int = 256) -> jax.Array:
-    """Running sums by two triangular products, which compile in a fifth of `jnp.cumsum`'s time."""
-    rows = jnp.pad(x, (0, -len(x) % width)).reshape(-1, width)
-    within = matmul(rows, jnp.tri(width, dtype=x.dtype).T)
-    before = matmul(jnp.tri(len(rows), k=-1, dtype=x.dtype), within[:, -1])
-    return (within + before[:, None]).ravel()[: len(x)]
+    ends = (sums / sums[-1] * count + prng.uniform(key, 0, 1)).astype(xp.int32).clip(0, count)
+    holders = None
+    if not xp.on_host():
+        marks = xp.scatter(xp.zeros(count + 1, xp.float32), ends, 1, "add")
+        holders = xp.running_sum(marks[:-1]).astype(xp.int32)
+    weight = xp.where(priority > 0, sums[-1] / (priority * xp.real(batch.size)), 0)
+    tickets = _Tickets(ends, holders, xp.minimum(batch.size, len(sums)) - 1, count)
+    return Pool(slots.examples._replace(weight=weight), tickets)

@@ -1,6 +1,7 @@
 """What a problem's shape decides: the preconditioner, the kind of step, and every size."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,15 +9,13 @@ import optax
 
 from scsg_jax._core.tree import PyTree
 from scsg_jax._data.base import on_cpu
-from scsg_jax._data.sparse import SparseData
 from scsg_jax._methods.auto.preconditioners.base import Fit
 from scsg_jax._methods.auto.preconditioners.general import deflate, equilibrate
 from scsg_jax._methods.auto.preconditioners.linear import fit_subspace, fit_variances
-from scsg_jax._objective.base import Objective
-from scsg_jax._objective.linear import LinearObjective
-from scsg_jax._penalties.elastic_net import ElasticNet
+from scsg_jax._objective.finite_sum import FiniteSum
 
 FEW_ROWS = 2**15  # up to which a pass costs about as much as a stage's fixed work
+_MANY_ROWS = 2**17  # from which passes are all that matters
 _SMALL_MODEL = 512  # the most parameters for which an eigendecomposition takes under 0.1 s
 _HESSIAN_WORK = 2**30  # rows times parameters squared: about 0.1 s on two cores
 _HELD_BYTES = 2**26  # the most data that is copied for repeated products
@@ -36,6 +35,7 @@ class Plan(NamedTuple):
 
     Attributes:
         fit: `fit(objective, site, sample, key)` gives P. None means the whole Hessian.
+        well_preconditioned: Whether inner steps use the whole Hessian, and not its diagonal.
         direct: Whether the first batch is all the data, so that there are no inner steps.
         least_curvature: The smallest eigenvalue of P⁻¹H that the stopping rule allows for.
         lengths: For the line search.
@@ -47,6 +47,7 @@ class Plan(NamedTuple):
     """
 
     fit: Callable[..., Fit] | None
+    well_preconditioned: bool
     direct: bool
     least_curvature: float
     lengths: tuple[float, ...]
@@ -57,18 +58,20 @@ class Plan(NamedTuple):
     working_set: int | None
 
 
-def plan_for(objective: Objective, params: PyTree) -> Plan:
+def plan_for(objective: FiniteSum, params: PyTree) -> Plan:
     n, size = objective.size, optax.tree.size(params)
     minibatch = _minibatch(objective)
     fit: Callable[..., Fit] | None
     lengths: tuple[float, ...]
     # Beyond that, a whole Hessian is still worth its cost if the alternative is a diagonal.
-    diagonal = not isinstance(objective, LinearObjective) or objective.penalty.nonsmooth()
+    diagonal = not objective.structure.linear or objective.penalty.nonsmooth()
     affordable = size < n and n * size**2 <= 8 * _HESSIAN_WORK and size <= 2 * _SMALL_MODEL
     if size <= _SMALL_MODEL or (diagonal and affordable):
-        fit, least_curvature, lengths = None, 1.0, _FEW_LENGTHS
+        fit, least_curvature, lengths = None, 1.0, _FEW_LENGTHS if n <= _MANY_ROWS else (1,)
         rows = max(16 * size, min(_HESSIAN_WORK // size**2, FEW_ROWS))
-        direct, sample = n <= rows, power_of_two(max(16 * size, min(rows // 2, FEW_ROWS)))
+        # On much data, a better Hessian costs less than the pass that it saves.
+        worthwhile = min(n // (size // 4 + 16), _MANY_ROWS)
+        direct, sample = n <= rows, power_of_two(max(16 * size, rows // 2, worthwhile))
         first_batch = 4 * power_of_two(max(3 * size, 4 * minibatch, 1024))
     else:
         (fit, rows, least_curvature), lengths = _preconditioner(objective, params), (1,)
@@ -77,6 +80,7 @@ def plan_for(objective: Objective, params: PyTree) -> Plan:
         first_batch = 4 * max(sample, 4 * minibatch)
     return Plan(
         fit=fit,
+        well_preconditioned=fit is None and objective.penalty.nonsmooth() is None,
         direct=direct,
         least_curvature=least_curvature,
         lengths=_MANY_LENGTHS if direct else lengths,
@@ -88,17 +92,16 @@ def plan_for(objective: Objective, params: PyTree) -> Plan:
     )
 
 
-def _preconditioner(objective: Objective, params: PyTree) -> tuple[Callable[..., Fit], int, float]:
+def _preconditioner(objective: FiniteSum, params: PyTree) -> tuple[Callable[..., Fit], int, float]:
     """The best that a large model affords, with the sample it wants and the curvature it may hide.
 
     A penalty that is not smooth needs a diagonal.
     """
     smooth, size = objective.penalty.nonsmooth() is None, optax.tree.size(params)
-    if not isinstance(objective, LinearObjective):
+    if not objective.structure.linear:
         return deflate if smooth and size <= _MOST_DEFLATED else equilibrate, 1024, 1e-6
-    outputs, width = objective.loss.num_outputs or 1, params["coef"].shape[-1]
-    if not objective.is_dense:  # about 16 entries of an average column, within a bound on memory
-        entries = objective.data.entries.width if isinstance(objective.data, SparseData) else 2
+    (outputs, entries), width = objective.structure, params["coef"].shape[-1]
+    if entries is not None:  # about 16 entries of an average column, within a bound on memory
         rows = max(1024, min(16 * width, 2**21 // outputs) // entries)
         return fit_variances, min(rows, 2**17), 1e-6
     if not smooth or outputs > _MOST_OUTPUTS:
@@ -108,29 +111,31 @@ def _preconditioner(objective: Objective, params: PyTree) -> tuple[Callable[...,
     return functools.partial(fit_subspace, rank=_SUBSPACE // outputs - 1), 2048, 1e-5
 
 
-def _probes(objective: Objective, params: PyTree) -> int:
+def _probes(objective: FiniteSum, params: PyTree) -> int:
     """This sets a shape in the checkpointed memory, so it must not change."""
-    if not isinstance(objective, LinearObjective):
+    if not objective.structure.linear:
         return 4 if optax.tree.size(params) <= 768 else 2
-    return -(-6 // (objective.loss.num_outputs or 1)) if objective.is_dense else 1
+    return -(-6 // objective.structure.outputs) if objective.structure.dense_linear else 1
 
 
-def _minibatch(objective: Objective) -> int:
+def _minibatch(objective: FiniteSum) -> int:
     """Enough rows to keep the hardware busy, and to outweigh a step's work on the parameters."""
     rows = 256 if on_cpu() else 2048
-    if isinstance(objective.data, SparseData) and not objective.data.dense_rows:
-        entries = objective.data.entries
+    entries = objective.data.entries
+    if objective.structure.linear and entries is not None:
         rows = max(rows, min(2**15, 2 * entries.num_columns // entries.width))
-    return power_of_two(min(rows, max(32, objective.size // 16)))
+    # At most about n/16, on a coarse ladder, since each size compiles the inner steps again.
+    rung = max(0, round(math.log(objective.size / 16 / 32, 8)))
+    return min(power_of_two(rows), 32 * 8**rung)
 
 
-def _working_set(objective: Objective, params: PyTree) -> int | None:
+def _working_set(objective: FiniteSum, params: PyTree) -> int | None:
     """A lasso uses at most n features. As many again are candidates."""
-    if not (isinstance(objective, LinearObjective) and objective.is_dense):
+    if not objective.structure.dense_linear:
         return None
-    width = max(256, 2 * objective.size)
-    lasso = isinstance(objective.penalty.nonsmooth(), ElasticNet)
-    return width if lasso and 3 * width <= params["coef"].shape[-1] else None
+    width = max(256, 2 * power_of_two(objective.size))
+    lasso = objective.penalty.is_elastic_net() and objective.penalty.nonsmooth() is not None
+    return width if lasso and 2 * width <= params["coef"].shape[-1] else None
 
 
 def power_of_two(least: int) -> int:

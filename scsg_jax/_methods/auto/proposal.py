@@ -3,11 +3,16 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import optax
-from jax import lax
 
-from scsg_jax._core.tree import PyTree, Scalar, choose, pick, strong
+from scsg_jax._core import xp
+from scsg_jax._core.algebra import (
+    pick,
+    zeros_like,
+)
+from scsg_jax._core.control import choose, cond, each
+from scsg_jax._core.counter import word
+from scsg_jax._core.tree import PyTree, Scalar, strong
 from scsg_jax._methods.auto import damping, importance, tuning
 from scsg_jax._methods.auto.importance import Moments, Pool
 from scsg_jax._methods.auto.memory import AutoMemory
@@ -16,9 +21,16 @@ from scsg_jax._methods.auto.newton.solution import Solution
 from scsg_jax._methods.auto.plan import Plan
 from scsg_jax._methods.auto.preconditioners import base
 from scsg_jax._methods.auto.preconditioners.base import Fit, Metric, Site, Step
-from scsg_jax._methods.auto.preconditioners.hessian import Hessian, decouple, fit_hessian
-from scsg_jax._objective.base import Anchor, Objective
-from scsg_jax._sampling.batches import Batch, Everything, Examples
+from scsg_jax._methods.auto.preconditioners.general import WIDTH
+from scsg_jax._methods.auto.preconditioners.hessian import (
+    Hessian,
+    decouple,
+    explicit_product,
+    fit_hessian,
+)
+from scsg_jax._objective.finite_sum import FiniteSum, Secant
+from scsg_jax._objective.view import Anchor
+from scsg_jax._sampling.batches import Batch, Examples
 from scsg_jax._sampling.prng import split
 
 _FIRST_ITERATIONS = 32
@@ -45,90 +57,79 @@ class Proposal(NamedTuple):
 
 
 def newton_step(
-    objective: Objective, plan: Plan, old: AutoMemory, params: PyTree, key: jax.Array
+    objective: FiniteSum, plan: Plan, old: AutoMemory, params: PyTree, key: jax.Array
 ) -> Proposal:
     """For data small enough that every measurement uses all of it."""
     n, (fit_key, probe_key) = objective.size, split(key, 2)
     anchor, moments = importance.plain_anchor(objective, params)
     site = _site(anchor, moments, old, newton=True)._replace(added_share=0.0)
-    grad = objective.with_ridge(params, anchor.grad)
+    can_lengthen: Scalar = False
     if plan.fit is None:
-        fit = fit_hessian(objective, site, Everything(n))
+        fit = fit_hessian(objective, site, objective.everything())
         probes = _probes(plan, fit.metric, params, probe_key)
-        solution = _solve_small(objective, site, fit.metric, old, jnp.bool_(True))
-        slopes_sq = objective.mean(
-            lambda rows: _slopes_sq(objective, params, probes, rows), Everything(n)
-        )
-        can_lengthen: Scalar = False
+        solution = _solve_small(objective, site, fit.metric, old, xp.bool_(True))
     else:
-        rows = objective.data.take(Examples(lax.iota(jnp.int32, n)))
-        fit = plan.fit(objective, site, rows, fit_key)
+        fit = plan.fit(objective, site, objective.data.take(Examples(xp.iota(n))), fit_key)
         probes = _probes(plan, fit.metric, params, probe_key)
-        product = objective.hessian_product(params, rows, site.secant)
-        model = iterative.Model(objective, params, grad, product, fit.metric)
-        work = n * objective.data.row_bytes + 64 * optax.tree.size(params)
-        limit = max(256, min(4096, _MOST_BYTES // work))
-        most = jnp.minimum(_FIRST_ITERATIONS * old.stretch, limit).astype(jnp.int32)
-        if objective.penalty.nonsmooth() is None:
-            solution = iterative.conjugate_gradients(model, most)
-        elif plan.working_set is None:
-            solution = iterative.proximal_gradients(model, pick(probes, 0), most)
-        else:
-            solution = iterative.on_working_set(
-                model, site, rows, pick(probes, 0), most, plan.working_set
-            )
-        slopes_sq, can_lengthen = _slopes_sq(objective, params, probes, rows), most < limit
-    settings = tuning.Settings(jnp.int32(0), 1.0, 0.0, old.stretch)
-    reads = jnp.asarray(solution.products, jnp.uint32) * n
+        solution, can_lengthen = _solve_wide(objective, plan, site, fit.metric, old, probes)
+    slopes_sq = objective.mean(
+        lambda rows: _slopes_sq(objective, params, probes, rows), objective.everything()
+    )
+    settings = tuning.Settings(xp.int32(0), 1.0, 0.0, old.stretch)
+    reads = word(solution.products) * n
     return Proposal(
         *(anchor, moments, fit, solution, True, settings, probes, slopes_sq, can_lengthen),
         examples=reads,
-        gradients=reads + fit.gradients + n * plan.probes,
+        gradients=reads + word(fit.gradients) + n * plan.probes,
     )
 
 
 def inner_steps(
-    objective: Objective, plan: Plan, old: AutoMemory, params: PyTree, batch: Batch, key: jax.Array
+    objective: FiniteSum, plan: Plan, old: AutoMemory, params: PyTree, batch: Batch, key: jax.Array
 ) -> Proposal:
     """For larger data. A small model still takes a Newton step once the batch is all of it."""
     pool_key, sample_key, fit_key, probe_key, trial_key = split(key, 5)
-    anchor, moments, pool = importance.survey(objective, params, batch, old, pool_key, plan)
+    anchor, moments, pool = importance.anchor_with_pool(
+        objective, params, batch, old, pool_key, plan
+    )
     newton = (anchor.size == objective.size) & (plan.fit is None)
     site = _site(anchor, moments, old, newton)
-    grad = objective.with_ridge(params, anchor.grad)
-    still = Step(optax.tree.zeros_like(params), params)
+    trial = objective.data.take(pool.sample(trial_key, plan.minibatch))
     size: Scalar
     metric: Metric
     if plan.fit is None:
-        least = min(plan.first_batch // 4, plan.sample)
-        size = jnp.where(newton, plan.sample, least)
-        sample = pool.batch(sample_key, size, plan.sample)
+        size = xp.where(newton, plan.sample, min(plan.first_batch // 4, plan.sample))
         smooth = objective.penalty.nonsmooth() is None
+        sample = pool.batch(sample_key, size, plan.sample)
         fit = fit_hessian(objective, site, sample, refine=smooth | newton)
         assert isinstance(fit.metric, Hessian)
         metric = fit.metric if smooth else decouple(objective, fit.metric)
-        solution = Solution(still, metric.decrement(objective, params, grad))
-        solution = choose(newton, _solve_small(objective, site, fit.metric, old, newton), solution)
+        product = explicit_product(objective, params, fit.metric, trial)
     else:
         size = plan.sample
-        rows = objective.data.take(pool.sample(sample_key, size))
-        fit = plan.fit(objective, site, rows, fit_key)
+        fit = plan.fit(objective, site, objective.data.take(pool.sample(sample_key, size)), fit_key)
         metric = fit.metric
-        solution = Solution(still, metric.decrement(objective, params, grad))
+        no_secant = site.secant._replace(share=0 * site.secant.share)
+        product = objective.hessian_product(params, trial, no_secant, WIDTH if xp.on_host() else 1)
 
+    decrement = metric.decrement(objective, params, objective.with_ridge(params, anchor.grad))
+    solution = still = Solution(Step(zeros_like(params), params), decrement, excess=0 * decrement)
+    if plan.fit is None:
+        solution = cond(
+            newton, lambda: _solve_small(objective, site, fit.metric, old, newton), lambda: still
+        )
     probes = _probes(plan, fit.metric, params, probe_key)
     if metric is not fit.metric:
         probes = choose(newton, probes, _probes(plan, metric, params, probe_key))
-    trial = objective.data.take(pool.sample(trial_key, plan.minibatch))
     probe = jax.tree.map(lambda x: x.sum(axis=0) / len(x) ** 0.5, probes)
-    spectrum = base.spectrum(objective, metric, objective.hessian_product(params, trial), probe)
-    settings = tuning.settings(objective, plan, old, anchor, spectrum, solution.decrement)
+    spectrum = base.spectrum(objective, metric, product, probe)
+    settings = strong(tuning.settings(objective, plan, old, anchor, spectrum, solution.decrement))
     no_steps = strong(tuning.Settings(0, 1.0, 0.0, 1.0), settings)
-    settings = choose(newton | ~jnp.isfinite(settings.step_size), no_steps, strong(settings))
+    settings = choose(newton | ~xp.isfinite(settings.step_size), no_steps, settings)
     return Proposal(
         *(anchor, moments, fit, solution, newton, settings, probes),
         slopes_sq=_slopes_sq(objective, params, probes, trial),
-        noise=jnp.clip(spectrum.trace, 1, anchor.size),
+        noise=xp.clip(spectrum.trace, 1, xp.real(anchor.size)),
         inner_metric=metric,
         pool=pool,
         examples=size + plan.minibatch,
@@ -139,15 +140,14 @@ def inner_steps(
 def _site(anchor: Anchor, moments: Moments, old: AutoMemory, newton: Scalar) -> Site:
     """A Newton step takes the secant term as its damping. Inner steps keep all of that term."""
     typical = moments.typical
-    share = jnp.where(newton, 0.05 * jnp.maximum(old.damping, 1e-6), base.SECANT_SHARE)
-    floor = jnp.where(newton, 0.01 * typical, moments.bulk)
-    secant = base.secant(share.astype(typical.dtype), floor)
-    added = old.damping * damping.ADDED_EXAMPLES / anchor.size
+    share = xp.where(newton, 0.05 * xp.maximum(old.damping, 1e-6), base.SECANT_SHARE)
+    secant = Secant(share.astype(typical.dtype), xp.where(newton, 0.01 * typical, moments.bulk))
+    added = old.damping * damping.ADDED_EXAMPLES / xp.real(anchor.size)
     return Site(anchor, moments.bulk, secant, added, moments.extents, old.diagonal)
 
 
 def _solve_small(
-    objective: Objective, site: Site, hessian: Metric, old: AutoMemory, due: jax.Array
+    objective: FiniteSum, site: Site, hessian: Metric, old: AutoMemory, due: jax.Array
 ) -> Solution:
     assert isinstance(hessian, Hessian)
     params, nonsmooth = site.anchor.params, objective.penalty.nonsmooth()
@@ -158,13 +158,31 @@ def _solve_small(
     else:
         negligible = hessian.rounding(params) / 100 + 1e-8 * old.decrement
         solution = admm.solve(nonsmooth, hessian, params, grad, negligible, due)
-    return solution._replace(decrement=solution.decrement + hessian.unresolved)
+    hidden = hessian.unresolved
+    return solution._replace(decrement=solution.decrement + hidden, excess=solution.excess + hidden)
+
+
+def _solve_wide(
+    objective: FiniteSum, plan: Plan, site: Site, metric: Metric, old: AutoMemory, probes: PyTree
+) -> tuple[Solution, jax.Array]:
+    """The step, and whether a later stage may have more iterations."""
+    grad = objective.with_ridge(site.anchor.params, site.anchor.grad)
+    model = iterative.Model.of(objective, site, grad, metric)
+    work = objective.size * objective.data.row_bytes + 64 * optax.tree.size(grad)
+    limit = max(256, min(4096, _MOST_BYTES // work))
+    most = xp.minimum(_FIRST_ITERATIONS * old.stretch, limit).astype(xp.int32)
+    if objective.penalty.nonsmooth() is None:
+        solution = iterative.conjugate_gradients(model, most)
+    elif plan.working_set is None:
+        solution = iterative.proximal_gradients(model, pick(probes, 0), most)
+    else:
+        solution = iterative.on_working_set(model, pick(probes, 0), most, plan.working_set)
+    return solution, most < limit
 
 
 def _probes(plan: Plan, metric: Metric, params: PyTree, key: jax.Array) -> PyTree:
-    return jax.vmap(metric.correlate)(base.random_signs(key, params, plan.probes))
+    return each(metric.correlate, base.random_signs(key, params, plan.probes))
 
 
-def _slopes_sq(objective: Objective, params: PyTree, probes: PyTree, rows: Examples) -> jax.Array:
-    slopes = jax.vmap(lambda probe: objective.slopes(params, probe, rows)[1])(probes)
-    return rows.mean((slopes**2).mean(axis=0))
+def _slopes_sq(objective: FiniteSum, params: PyTree, probes: PyTree, rows: Examples) -> jax.Array:
+    return rows.mean((objective.slopes(params, probes, rows) ** 2).mean(axis=0))
