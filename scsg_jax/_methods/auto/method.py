@@ -1,36 +1,59 @@
 """A stage of `auto`. It starts from the variant the paper recommends: fixed N, from the batch."""
 
+# The solver hands a method of this package the whole objective, and not just its public view.
+# mypy: disable-error-code="override"
+
+import functools
 from typing import ClassVar, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import optax
 
-from scsg_jax._core.tree import PyTree, add_scale, all_finite, choose, strong, working_dtype
-from scsg_jax._methods.auto import line_search, proposal, stopping, tuning
+from scsg_jax._core import xp
+from scsg_jax._core.algebra import (
+    add,
+    add_scale,
+    all_finite,
+    cast_like,
+    equal,
+    zeros_like,
+)
+from scsg_jax._core.control import choose, when
+from scsg_jax._core.counter import word
+from scsg_jax._core.tree import PyTree, Scalar
+from scsg_jax._methods.auto import gap, line_search, proposal, records, stopping, tuning
 from scsg_jax._methods.auto.importance import Pool, PoolDraws
-from scsg_jax._methods.auto.memory import AutoMemory
+from scsg_jax._methods.auto.memory import AutoMemory, first_memory
 from scsg_jax._methods.auto.plan import Plan, plan_for
 from scsg_jax._methods.auto.preconditioners.base import Metric, Step
-from scsg_jax._methods.interface import Method, Outcome, Stage
+from scsg_jax._methods.auto.preconditioners.hessian import Hessian
+from scsg_jax._methods.interface import HostMethod, Method, Outcome, Stage
 from scsg_jax._objective import centring
-from scsg_jax._objective.base import Anchor, Objective
-from scsg_jax._objective.linear import LinearObjective
-from scsg_jax._sampling.batches import Draws, Everything, Examples, sample_subset
+from scsg_jax._objective.finite_sum import FiniteSum
+from scsg_jax._objective.view import Anchor
+from scsg_jax._sampling.batches import Draws, Examples, Stratified
 from scsg_jax._sampling.prng import split
 from scsg_jax._state import State, Status
 
 
-class Notes(NamedTuple):
-    """What the inner steps and the end of a stage need. `anchor` is in centred coordinates."""
+class Steps(NamedTuple):
+    """What inner steps need. `anchor` is in centred coordinates."""
 
-    old: AutoMemory
-    memory: AutoMemory
     centre: jax.Array | None
     anchor: Anchor
+    metric: Metric | None  # None if the plan has no inner steps
+    step_size: jax.Array
+    momentum: jax.Array
+
+
+class Notes(NamedTuple):
+    """What the end of a stage needs besides."""
+
+    steps: Steps
+    old: AutoMemory
+    memory: AutoMemory
     evidence: stopping.Evidence
     metric: Metric
-    inner_metric: Metric | None
     pool: Pool | None
     check_key: jax.Array
 
@@ -42,196 +65,147 @@ class Carry(NamedTuple):
     usual_size: jax.Array  # of recent steps, for `tuning.clip`
 
 
-class Auto(Method):
+class Auto(HostMethod):
     default_budget: ClassVar[dict[str, float]] = {"num_stages": 200}
     stops_by_itself: ClassVar[bool] = True
 
-    def init(self, objective: Objective, params: PyTree) -> AutoMemory:
-        plan, none = plan_for(objective, params), jnp.int32(0)
-        zero, one = (jnp.full((), x, working_dtype(params)) for x in (0, 1))
-        return AutoMemory(
-            batch_size=none,
-            minibatch_size=jnp.int32(plan.minibatch),
-            inner_steps=none,
-            step_size=zero,
-            momentum=zero,
-            decrement=zero,
-            undone=none,
-            failures=none,
-            trust=one,
-            stretch=one,
-            value=zero,
-            level=one,
-            first_value=zero,
-            noise=one,
-            unrest=one,
-            probes=jax.tree.map(lambda x: jnp.zeros((plan.probes, *x.shape), x.dtype), params),
-            diagonal=optax.tree.zeros_like(params),
-            previous=jax.tree.map(jnp.copy, params),
-            origin=jax.tree.map(jnp.copy, params),
-        )
+    gap: Scalar = 0.0  # the one requested, or 0
 
-    def begin(self, objective: Objective, state: State, key: jax.Array) -> Stage:
+    def with_gap(self, gap: Scalar) -> Method:
+        return Auto(gap)
+
+    def init(self, objective: FiniteSum, params: PyTree) -> AutoMemory:
+        plan = plan_for(objective, params)
+        return first_memory(params, plan.minibatch, plan.probes)
+
+    def begin(self, objective: FiniteSum, state: State, key: jax.Array) -> Stage:
         old, n, plan = state.memory, objective.size, plan_for(objective, state.params)
         batch_key, measure_key, check_key = split(key, 3)
         centre, rows_for_centre = centring.find_centre(objective, state.params)
-        centred = centring.centred(objective, centre)
-        params = centring.to_local(centred, state.params)
+        objective = centring.centred(objective, centre)
+        params = centring.to_local(objective, state.params)
 
         if plan.direct:
-            new = proposal.newton_step(centred, plan, old, params, measure_key)
+            new = proposal.newton_step(objective, plan, old, params, measure_key)
         else:
-            batch = sample_subset(batch_key, n, tuning.batch_size(old, plan.first_batch, n))  # I_j
-            new = proposal.inner_steps(centred, plan, old, params, batch, measure_key)
+            size = tuning.batch_size(old, plan.first_batch, n, self.gap)  # B
+            batch = Stratified(batch_key, n, size)  # I_j
+            new = proposal.inner_steps(objective, plan, old, params, batch, measure_key)
 
         anchor = new.anchor  # g_j
-        finite = all_finite((anchor.value, anchor.grad))
-        memory = _remember(objective, state, new, finite)
-        notes = Notes(
-            old=old,
-            memory=memory,
-            centre=centre,
-            anchor=anchor,
-            evidence=_evidence(centred, plan, new),
-            metric=new.fit.metric,
-            inner_metric=new.inner_metric,
-            pool=new.pool,
-            # An anchor that is not finite is checked on its own batch, which holds the cause.
-            check_key=choose(finite, check_key, batch_key),
-        )
+        memory, evidence = records.after_measuring(objective, plan, state, new)
+        steps = Steps(centre, anchor, new.inner_metric, memory.step_size, memory.momentum)
+        # An anchor that is not finite is checked on its own batch, which holds the cause.
+        check_key = choose(_is_finite(anchor), check_key, batch_key)
         return Stage(
-            Carry(new.solution.step, optax.tree.zeros_like(params), jnp.int32(0), 0 * memory.trust),
+            Carry(new.solution.step, zeros_like(params), xp.int32(0), 0 * memory.trust),
             memory.inner_steps,
-            anchor._replace(params=state.params, grad=centring.stored_grad(centred, anchor.grad)),
-            notes,
+            anchor._replace(params=state.params, grad=centring.stored_grad(objective, anchor.grad)),
+            Notes(steps, old, memory, evidence, new.fit.metric, new.pool, check_key),
             new.examples + rows_for_centre,
             new.gradients,
             Status.BUDGET_SPENT.value,
         )
 
-    def draws(self, objective: Objective, stage: Stage, key: jax.Array) -> Draws:
+    def draws(self, objective: FiniteSum, stage: Stage, key: jax.Array) -> Draws:
         if stage.notes.pool is None:
             return super().draws(objective, stage, key)
         width = plan_for(objective, stage.carry.velocity).minibatch
         typical_length = max(2 * tuning.LEAST_STEPS, objective.size // width)
         return PoolDraws(stage.notes.pool, key, width, typical_length)
 
+    def for_steps(self, stage: Stage) -> Stage:
+        steps = stage.notes.steps
+        if steps.centre is not None and xp.known_zero(steps.centre):
+            steps = steps._replace(centre=None)
+        return Stage(None, stage.length, notes=steps)
+
     def inner_step(
-        self, objective: Objective, stage: Stage, carry: Carry, examples: Examples
+        self, objective: FiniteSum, stage: Stage, carry: Carry, examples: Examples
     ) -> Carry:
-        notes: Notes = stage.notes
-        if notes.inner_metric is None:
+        centre, anchor, metric, step_size, momentum = stage.notes
+        if metric is None:
             return carry
-        objective, anchor = centring.centred(objective, notes.centre), notes.anchor
-        coast = optax.tree.scale(notes.memory.momentum, carry.velocity)
-        coast = optax.tree.cast_like(coast, carry.velocity)
-        ahead = optax.tree.add(anchor.params, optax.tree.add(carry.step.change, coast))
+        objective, examples = centring.applied(centring.centred(objective, centre), examples)
+        coast = cast_like(optax.tree.scale(momentum, carry.velocity), carry.velocity)
+        ahead = add(anchor.params, add(carry.step.change, coast))
         direction = objective.variance_reduced_grad(ahead, anchor, examples)  # ν_k
         direction = objective.with_ridge(ahead, direction)
-        step_size = notes.memory.step_size * tuning.decay(carry.taken, stage.length)
-        step = notes.inner_metric.step(objective, ahead, direction, step_size)
-        size = notes.inner_metric.size_of(objective, step, direction, step_size)
+        step_size *= tuning.decay(carry.taken, stage.length)
+        step = metric.step(objective, ahead, direction, step_size)
+        size = metric.size_of(objective, step, direction, step_size)
         factor, usual_size = tuning.clip(size, carry.usual_size)
         velocity = add_scale(coast, factor, step.change)
-        change = optax.tree.add(carry.step.change, velocity)
         # Only the last point is used, and the last step is too short for clipping to matter.
-        return Carry(Step(change, step.point), velocity, carry.taken + 1, usual_size)
+        step = Step(add(carry.step.change, velocity), step.point)
+        return Carry(step, velocity, carry.taken + 1, usual_size)
 
-    def conclude(self, objective: Objective, stage: Stage, carry: Carry) -> Outcome:
+    def conclude(self, objective: FiniteSum, stage: Stage, carry: Carry) -> Outcome:
         assert stage.anchor is not None
         notes: Notes = stage.notes
-        old, memory, anchor, n = notes.old, notes.memory, notes.anchor, objective.size
-        plan = plan_for(objective, anchor.params)
-        objective = centring.centred(objective, notes.centre)
-        step, finite = carry.step, all_finite((anchor.value, anchor.grad))
-        cancels = plan.fit is None or (notes.centre is not None and notes.centre.size <= 2**14)
-        if cancels and objective.penalty.has_exact_change():
-            step = line_search.best_rounding(objective, notes.metric, anchor.params, step)
+        old, anchor, n = notes.old, notes.steps.anchor, objective.size
+        objective = centring.centred(objective, notes.steps.centre)
+        plan, whole = plan_for(objective, anchor.params), anchor.size == n
 
-        size = jnp.maximum(tuning.check_size(anchor.size, n), ~finite * anchor.size)
-        # From a point that all the data has shown to be no worse, every stage only descends.
-        origin_is_behind = (tuning.check_size(old.batch_size, n) == n) & (old.batch_size > 0)
-        origin_is_behind &= (anchor.size == n) & (memory.value <= memory.first_value)
-        found = line_search.search(
-            objective,
-            anchor,
-            step,
-            stored=(stage.anchor.params, memory.previous, memory.origin),
-            sample=Everything(n) if plan.direct else sample_subset(notes.check_key, n, size),
-            lengths=plan.lengths,
-            origin_is_behind=origin_is_behind,
-            due=jnp.asarray(stage.status) == Status.BUDGET_SPENT,
+        found, evidence, reads = _search(objective, plan, stage, carry.step, self.gap)
+        estimate = gap.estimate(evidence, found, old, notes.memory, n)
+        memory = tuning.adapt(notes.memory, plan, evidence, found, whole)
+
+        status, failures = stopping.verdict(objective, evidence, found, old, self.gap > 0)
+        status = xp.where(whole, status, Status.BUDGET_SPENT.value)
+        status = xp.where(estimate.total < self.gap, Status.CONVERGED.value, status)
+        stuck = ~_is_finite(anchor) & equal(stage.anchor.params, memory.origin)
+        status = xp.where(stuck | ~xp.isfinite(evidence.first_value), Status.DIVERGED.value, status)
+        memory = memory._replace(
+            failures=whole * failures,
+            value=estimate.to_close,
+            first_value=evidence.first_value,
         )
-        measured = ~origin_is_behind & (found.rounds > 0)
-        first_value = jnp.where(measured, found.origin_value, memory.first_value)
-        memory = memory._replace(first_value=first_value)
+        return Outcome(found.params, memory, status, reads, reads, estimate.total)
 
-        whole, evidence = anchor.size == n, notes.evidence.after(found, memory)
-        status, failures = stopping.verdict(objective, evidence, found, old)
-        status = jnp.where(whole, status, Status.BUDGET_SPENT)
-        at_origin = _equal(stage.anchor.params, memory.origin)
-        hopeless = ~jnp.isfinite(first_value) | (~finite & at_origin)
-        memory = tuning.adapt(memory, plan, evidence, found, whole)
-        reads = found.rounds.astype(jnp.uint32) * size.astype(jnp.uint32)
-        return Outcome(
-            found.params,
-            memory._replace(failures=whole * failures),
-            jnp.where(hopeless, Status.DIVERGED, status),
-            reads,
-            reads,
+
+def _is_finite(anchor: Anchor) -> jax.Array:
+    return all_finite((anchor.value, anchor.grad))
+
+
+def _search(
+    objective: FiniteSum, plan: Plan, stage: Stage, step: Step, wanted: Scalar
+) -> tuple[line_search.Found, stopping.Evidence, jax.Array]:
+    """The line search, the evidence with what it adds, and the examples that it read."""
+    assert stage.anchor is not None
+    steps, old, memory, evidence, metric, _, check_key = stage.notes
+    anchor, n = steps.anchor, objective.size
+    cancels = plan.fit is None or (steps.centre is not None and steps.centre.size <= 2**14)
+    if cancels and objective.penalty.is_elastic_net():
+        rounded = functools.partial(line_search.best_rounding, objective, metric, anchor.params)
+        step = when(evidence.can_show(metric.rounding(stage.anchor.params)), rounded, step)
+
+    size = xp.where(_is_finite(anchor), tuning.check_size(anchor.size, n, wanted), anchor.size)
+    # From a point that all the data has shown to be no worse, every stage only descends.
+    origin_is_behind = (tuning.check_size(old.batch_size, n, wanted) == n) & (old.batch_size > 0)
+    origin_is_behind &= (anchor.size == n) & (evidence.value <= evidence.first_value)
+    looks_ahead = evidence.newton & (not plan.direct)  # which may save two passes
+    found = line_search.search(
+        objective,
+        anchor,
+        step,
+        stored=(stage.anchor.params, memory.previous, memory.origin),
+        sample=objective.everything() if plan.direct else Stratified(check_key, n, size),
+        lengths=plan.lengths,
+        origin_is_behind=origin_is_behind,
+        with_grad=looks_ahead,
+        due=xp.asarray(stage.status) == Status.BUDGET_SPENT.value,
+    )
+    measured = ~origin_is_behind & (found.rounds > 0)
+    first_value = xp.where(measured, found.origin_value, evidence.first_value)
+    evidence = evidence._replace(first_value=first_value, gain=found.gain)
+    if isinstance(metric, Hessian) and not plan.direct:
+        grads = map(
+            objective.with_ridge, (anchor.params, step.point), (anchor.grad, found.whole_grad)
         )
-
-
-def _equal(left: PyTree, right: PyTree) -> jax.Array:
-    return jnp.array(jax.tree.leaves(jax.tree.map(jnp.array_equal, left, right))).all()
-
-
-def _remember(
-    objective: Objective, state: State, new: proposal.Proposal, finite: jax.Array
-) -> AutoMemory:
-    """The memory after a stage's measurements. Those at an anchor that overflowed are dropped."""
-    old, anchor = state.memory, new.anchor
-    value = anchor.value + objective.penalty.value(state.params)
-    diagonal = jax.tree.map(lambda scale: scale**-2, new.fit.metric.scale)
-    if new.moments.extents is not None and isinstance(objective, LinearObjective):
-        diagonal["coef"] = jnp.broadcast_to(new.moments.extents, diagonal["coef"].shape)
-    measured = old._replace(
-        **new.settings._asdict(),
-        decrement=new.solution.decrement,
-        level=new.moments.bulk,
-        noise=new.noise,
-        probes=new.probes,
-        diagonal=diagonal,
-        previous=state.params,
-    )
-    sound = finite & all_finite((new.probes, new.noise))
-    memory = choose(sound, strong(measured, old), strong(old._replace(inner_steps=0), old))
-    first_value = jnp.where(old.batch_size == 0, value, old.first_value)
-    return memory._replace(batch_size=anchor.size, value=value, first_value=first_value)
-
-
-def _evidence(objective: Objective, plan: Plan, new: proposal.Proposal) -> stopping.Evidence:
-    params, metric, settings = new.anchor.params, new.fit.metric, new.settings
-    penalty = objective.penalty.value(params)
-    terms = jax.tree.map(jnp.square, metric.unscaled(params))
-    # Along a direction that it could not finish, a stage gains the decrement times its total reach.
-    reach = settings.inner_steps * settings.step_size / (1 - settings.momentum)
-    exposure = 100 * plan.least_curvature * reach / new.fit.overdamping
-    return stopping.Evidence(
-        size=new.moments.magnitude + penalty,
-        variation=new.slopes_sq + penalty,
-        decrement=new.solution.decrement,
-        sampling_error=new.slopes_sq / (2.0 * objective.size),
-        rounding=metric.rounding(params),
-        stored_rounding=metric.rounding(params, objective.dtypes),
-        explained=optax.tree.sum(terms) - optax.tree.max(terms),
-        newton=jnp.asarray(new.newton),
-        complete=jnp.asarray(new.solution.complete),
-        can_lengthen=jnp.asarray(new.can_lengthen),
-        blurred=objective.blurred | (plan.fit is not None and centring.has_flat_column(objective)),
-        overdamping=jnp.asarray(new.fit.overdamping),
-        exposure=jnp.minimum(exposure, 1),
-    )
+        left = metric.left_after(step, *grads) + evidence.excess
+        evidence = evidence._replace(left=xp.where(looks_ahead & (found.length == 1), left, xp.inf))
+    return found, evidence, word(found.rounds) * word(size)
 
 
 def auto() -> Method:
