@@ -74,7 +74,7 @@ def lower_eager(data):
     objective, method, _, limits, *_ = pose(loss, START, data, METHOD, Options())
     state = loop.first_state(objective, method, START, jnp.zeros(2, jnp.uint32))
     opened = loop.open_run(objective, method, state, limits, None)
-    return loop.advance.lower(objective, method, opened, limits, None, 1.0, False)
+    return loop.advance.compiled.lower(objective, method, opened, limits, None, 1.0, False)
 
 
 @pytest.mark.parametrize("lower", [lower_eager, jax.jit(run).lower])

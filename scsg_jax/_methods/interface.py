@@ -1,12 +1,13 @@
 """What the outer loop asks of a method."""
 
 import dataclasses
+import math
 from typing import Any, ClassVar, NamedTuple, dataclass_transform
 
 import jax
 
-from scsg_jax._core.tree import PyTree, Scalar, pytree, static
-from scsg_jax._objective.base import Anchor, Objective
+from scsg_jax._core.tree import PyTree, Scalar, is_traced, pytree, static
+from scsg_jax._objective.view import Anchor, Objective
 from scsg_jax._sampling.batches import Draws, Everything, Examples, Independent
 from scsg_jax._state import State, Status
 
@@ -45,6 +46,7 @@ class Outcome(NamedTuple):
             the anchor, from `begin` or from `tol`, comes first.
         extra_examples: Examples drawn after the inner steps.
         extra_gradients: Gradients evaluated after them.
+        gap: An estimate of f − f* at `params`, for `Result.gap`.
     """
 
     params: PyTree
@@ -52,6 +54,7 @@ class Outcome(NamedTuple):
     status: Scalar = Status.BUDGET_SPENT.value
     extra_examples: Scalar = 0
     extra_gradients: Scalar = 0
+    gap: Scalar = math.nan
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
@@ -107,7 +110,27 @@ class Method:
             raise ValueError(f"{self} has no step size to vary; leave step_sizes out.")
         return dataclasses.replace(self, step_size=step_size)  # type: ignore[type-var]
 
+    def with_gap(self, gap: Scalar) -> "Method":
+        """The same method, set to stop once f − f* is at most `gap`."""
+        raise ValueError(
+            f"gap needs a method that estimates it, and {type(self).__name__} does not; "
+            "use sj.auto(), or stop by tol or max_passes."
+        )
+
+    def takes_any_size(self, n: int) -> bool:
+        """Say True if `objective.size` may be traced. A program then serves any similar n."""
+        return False
+
+
+class HostMethod(Method):
+    """A method that is written against `xp`, so that outside `jit` it runs on the host."""
+
+    def for_steps(self, stage: Stage) -> Stage:
+        """`stage` with only what `inner_step` reads. No shape in it may depend on n."""
+        raise NotImplementedError
+
 
 def uniform_draws(key: jax.Array, size: int, minibatch_size: int = 1) -> Draws:
     """Minibatches drawn with replacement from range(size), for `Method.draws`."""
-    return Independent(key, Everything(size), minibatch_size, -(-size // minibatch_size))
+    typical_length = 2048 if is_traced(size) else -(-size // minibatch_size)
+    return Independent(key, Everything(size), minibatch_size, typical_length)

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from scsg_jax._core import checks
-from scsg_jax._core.tree import PyTree, Scalar, static
+from scsg_jax._core.tree import PyTree, Scalar, is_traced, static
 from scsg_jax._methods.interface import Method, Stage
-from scsg_jax._objective.base import Objective
+from scsg_jax._objective.view import Objective
 from scsg_jax._sampling.batches import (
     AliasTable,
     Batch,
@@ -65,9 +65,15 @@ class SCSG(Method):
         direction = objective.variance_reduced_grad(carry, stage.anchor, examples)  # ν_k
         return objective.descend(carry, direction, self.step_size)
 
+    def takes_any_size(self, n: int) -> bool:
+        tables = self.inner_table is not None or self.batch_table is not None
+        return self.batch_size < n and self.growth == 1 and not tables
+
     def _batch(self, n: int, key: jax.Array, stage_number: jax.Array) -> Batch:
         if self.smaller_batch is not None:
             return sample_subset(key, n, self.smaller_batch, limit=self.batch_size)
+        if is_traced(n):
+            return sample_subset(key, n, self.batch_size)
         size: Scalar = min(self.batch_size, n)
         if self.growth > 1 and size < n:
             grown = jnp.round(size * jnp.exp(stage_number * jnp.float32(math.log(self.growth))))
@@ -82,7 +88,10 @@ class SCSG(Method):
                 raise ValueError(
                     f"{name} has {len(table.alias):,} entries but data has {n:,} rows."
                 )
-        mean = (n if self.growth > 1 else min(self.batch_size, n)) / self.minibatch_size
+        largest = (
+            self.batch_size if is_traced(n) else n if self.growth > 1 else min(self.batch_size, n)
+        )
+        mean = largest / self.minibatch_size
         if self.inner_length == "geometric" and mean > MAX_GEOMETRIC_MEAN:
             raise ValueError(
                 f"a stage would average {mean:,.0f} inner steps, but a geometric length supports "

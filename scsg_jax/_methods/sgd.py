@@ -6,7 +6,7 @@ import optax
 from scsg_jax._core import checks
 from scsg_jax._core.tree import Scalar, static
 from scsg_jax._methods.interface import Method, Stage
-from scsg_jax._objective.base import Objective
+from scsg_jax._objective.view import Objective
 from scsg_jax._sampling.batches import sample_subset
 from scsg_jax._state import State
 
@@ -16,6 +16,9 @@ class SGD(Method):
     batch_size: int = static()
     schedule: optax.Schedule | None = static(default=None)
     smaller_batch: jax.Array | None = None  # a size below batch_size; a new one compiles nothing
+
+    def takes_any_size(self, n: int) -> bool:
+        return self.batch_size < n
 
     def begin(self, objective: Objective, state: State, key: jax.Array) -> Stage:
         size = self.batch_size if self.smaller_batch is None else self.smaller_batch

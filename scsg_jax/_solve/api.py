@@ -1,23 +1,21 @@
 """`minimize`, `resume`, `init` and `step`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 
 from scsg_jax._core import checks
 from scsg_jax._core.tree import Loss, PyTree, Scalar, is_traced
 from scsg_jax._data.base import Weighting
+from scsg_jax._data.load import Access
 from scsg_jax._methods.interface import Method
 from scsg_jax._penalties.base import Penalty
-from scsg_jax._sampling.prng import seed_of
-from scsg_jax._solve import driver, loop
+from scsg_jax._solve import run
 from scsg_jax._solve.limits import Options
-from scsg_jax._solve.placement import Placement
-from scsg_jax._solve.problem import Problem, check_memory, check_state, pose
+from scsg_jax._solve.problem import check_state, pose
 from scsg_jax._solve.result import Result
-from scsg_jax._solve.trouble import warn_of_trouble
 from scsg_jax._state import State
 
 
@@ -31,6 +29,7 @@ def minimize(
     max_passes: Scalar | None = None,
     num_stages: Scalar | None = None,
     tol: Scalar | None = None,
+    gap: Scalar | None = None,
     record_at: Any = None,
     metrics: Callable[[PyTree], PyTree] | None = None,
     weights: Any = None,
@@ -57,6 +56,8 @@ def minimize(
             standard errors, is at most this. With a penalty that is not smooth, the gradient
             mapping takes the gradient's place. With None, `auto` stops when it has converged or
             stalled, and the other methods spend their budget.
+        gap: Stop as soon as f − f* is at most this, in the objective's own units, with about 95%
+            confidence. That need not read all the data. For `auto`.
         record_at: Points, in passes. The first stage end at or past each is recorded in
             `history`; 0 records the starting point. Recording is not counted as cost.
         metrics: What to record: a function from parameters to a pytree. The default is
@@ -87,19 +88,12 @@ def minimize(
         ```
     """
     params, key = checks.params(params), checks.key(key)
-    options = Options(max_passes, num_stages, tol, record_at)
-    problem = pose(
-        loss,
-        params,
-        data,
-        method,
-        options,
-        metrics=metrics,
-        weights=weights,
-        penalty=penalty,
-        others=key,
-    )
-    return _solve(problem, _first_state(problem, params, key), progress, callback)
+    options = Options(max_passes, num_stages, tol, record_at, gap)
+    posed = functools.partial(
+        pose, loss, params, data, method, options,
+        metrics=metrics, weights=weights, penalty=penalty, others=key,
+    )  # fmt: skip
+    return run.solve(posed, run.Start(params, key), progress, callback)
 
 
 def resume(
@@ -111,6 +105,7 @@ def resume(
     max_passes: Scalar | None = None,
     num_stages: Scalar | None = None,
     tol: Scalar | None = None,
+    gap: Scalar | None = None,
     record_at: Any = None,
     metrics: Callable[[PyTree], PyTree] | None = None,
     weights: Any = None,
@@ -125,20 +120,12 @@ def resume(
     `state` itself. A run that diverged can be resumed with a smaller step size.
     """
     state = check_state(state)
-    options = Options(max_passes, num_stages, tol, record_at)
-    problem = pose(
-        loss,
-        state.params,
-        data,
-        method,
-        options,
-        metrics=metrics,
-        weights=weights,
-        penalty=penalty,
-        others=state,
-    )
-    check_memory(problem, state)
-    return _solve(problem, state, progress, callback)
+    options = Options(max_passes, num_stages, tol, record_at, gap)
+    posed = functools.partial(
+        pose, loss, state.params, data, method, options,
+        metrics=metrics, weights=weights, penalty=penalty, others=state,
+    )  # fmt: skip
+    return run.solve(posed, state, progress, callback)
 
 
 def init(
@@ -154,9 +141,17 @@ def init(
     """The `State` before the first stage. The arguments are those of `minimize`."""
     params, key = checks.params(params), checks.key(key)
     problem = pose(
-        loss, params, data, method, Options(), weights=weights, penalty=penalty, others=key
+        loss,
+        params,
+        data,
+        method,
+        Options(),
+        weights=weights,
+        penalty=penalty,
+        others=key,
+        fastest=Access.HOST,
     )
-    return _first_state(problem, params, key)
+    return run.first_state(problem, run.Start(params, key))
 
 
 def step(
@@ -184,56 +179,11 @@ def step(
         ```
     """
     state = check_state(state)
-    summed = weights is not None and (is_traced(state.mean_weight) or state.mean_weight > 0)
-    problem = pose(
-        loss,
-        state.params,
-        data,
-        method,
-        Options(num_stages=state.num_stages + 1),
-        weights=weights,
-        penalty=penalty,
-        weighting=Weighting(state.mean_weight, state.heaviest_row) if summed else None,
-        others=state,
-    )
-    check_memory(problem, state)
-    return _solve(problem, state, False, None).state
-
-
-def _first_state(problem: Problem, params: PyTree, key: jax.Array) -> State:
-    place = Placement.of(params, problem.objective)
-    first = place.call(loop.first_state, problem.objective, problem.method, params, seed_of(key))
-    return place.restore_state(first)
-
-
-def _solve(
-    problem: Problem, state: State, progress: bool, callback: Callable[[State], Any] | None
-) -> Result:
-    driver.check_observers(problem.traced, progress, callback)
-    place = Placement.of(state.params, problem.objective)
-
-    def solve(objective: Any, method: Method, state: State, limits: Any) -> Result:
-        def advance(run: loop.Run, quota: Any) -> tuple[loop.Run, jax.Array]:
-            interleave = np.bool_(problem.traced)  # it may be under vmap
-            return loop.advance(objective, method, run, limits, problem.metrics, quota, interleave)
-
-        reported = state.num_stages
-
-        def observe(run: loop.Run) -> None:
-            nonlocal reported
-            show(run.state.examples, run.state.num_stages)
-            if callback is not None and int(run.state.num_stages) > int(reported):
-                reported = run.state.num_stages
-                place.outside(callback, place.restore_state(run.state))
-
-        run = loop.open_run(objective, method, state, limits, problem.metrics)
-        if problem.traced:
-            run, _ = advance(run, driver.NO_QUOTA)
-        else:
-            with driver.progress_bar(progress, problem.options, objective.size) as show:
-                run = driver.drive(advance, run, objective, observe)
-        return loop.close_run(run.state, run.history, objective.size)
-
-    result = place.call(solve, problem.objective, problem.method, state, problem.limits)
-    warn_of_trouble(problem, result.state, stacklevel=4)
-    return place.restore_result(result)
+    summed = weights is not None and (is_traced(state.mean_weight) or float(state.mean_weight) > 0)
+    weighting = Weighting(state.mean_weight, state.heaviest_row) if summed else None
+    stages = state.num_stages if is_traced(state.num_stages) else int(state.num_stages)
+    posed = functools.partial(
+        pose, loss, state.params, data, method, Options(num_stages=stages + 1),
+        weights=weights, penalty=penalty, weighting=weighting, others=state,
+    )  # fmt: skip
+    return run.solve(posed, state, fastest=Access.HOST).state

@@ -10,9 +10,8 @@ import numpy as np
 from jax.experimental import multihost_utils
 from tqdm import tqdm
 
-from scsg_jax._core import counter
 from scsg_jax._core.tree import is_traced
-from scsg_jax._objective.base import Objective
+from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._solve.limits import Options
 
 T = TypeVar("T")
@@ -25,7 +24,7 @@ NO_QUOTA = np.float32(np.inf)
 def drive(
     advance: Callable[[T, Any], tuple[T, Any]],
     run: T,
-    objective: Objective,
+    objective: FiniteSum,
     observe: Callable[[T], None] | None = None,
 ) -> T:
     """Calls `advance(run, quota)` until nothing is left, fitting the quota to the clock."""
@@ -48,19 +47,21 @@ def drive(
 
 
 @contextlib.contextmanager
-def progress_bar(show: bool, options: Options, size: int) -> Iterator[Callable[[Any, Any], None]]:
-    """Gives a function that takes the examples drawn and the stages done, by one run or many."""
+def progress_bar(show: bool, options: Options, size: int) -> Iterator[Callable[..., None]]:
+    """Gives a function that takes the examples drawn, the stages done and the gap, of any runs."""
     by_passes = options.max_passes is not None and np.isfinite(options.max_passes)
     total = options.max_passes if by_passes else options.num_stages
-    layout = "{percentage:3.0f}%|{bar}| {n:.4g}/{total:.4g} {unit} [{elapsed}<{remaining}]"
+    layout = "{percentage:3.0f}%|{bar}| {n:.4g}/{total:.4g} {unit} [{elapsed}<{remaining}{postfix}]"
     if not show:
-        yield lambda examples, stages: None
+        yield lambda examples, stages, gap: None
         return
     unit = "passes" if by_passes else "stages"
     with tqdm(total=float(total or 0), unit=unit, bar_format=layout if total else None) as bar:
 
-        def update(examples: Any, stages: Any) -> None:
-            done = counter.to_passes(np.asarray(examples), size, float) if by_passes else stages
+        def update(examples: Any, stages: Any, gap: Any) -> None:
+            if not np.isnan(gap).all():
+                bar.set_postfix_str(f"gap about {np.nanmean(gap):.1e}", refresh=False)
+            done = np.asarray(examples) @ [2.0**32, 1] / size if by_passes else stages
             bar.update(float(np.minimum(done, total or np.inf).mean()) - bar.n)
 
         yield update

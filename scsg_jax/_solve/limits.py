@@ -24,6 +24,7 @@ class Options(NamedTuple):
     num_stages: Scalar | None = None
     tol: Scalar | None = None
     record_at: Any = None
+    gap: Scalar | None = None
 
     def with_defaults(self, method: Method) -> "Options":
         if self.max_passes is None and self.num_stages is None:

@@ -1,24 +1,30 @@
 """The front door: every entry point turns its arguments into a `Problem` here."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
-from scsg_jax._core import checks
-from scsg_jax._core.tree import Loss, PyTree, is_traced, under_jit, working_dtype
-from scsg_jax._data.base import Weighting
+from scsg_jax._core import checks, xp
+from scsg_jax._core.control import to_host
+from scsg_jax._core.tree import Loss, PyTree, is_float, is_traced, under_jit, working_dtype
+from scsg_jax._data.base import Weighting, on_cpu
+from scsg_jax._data.load import Access, is_local, size_of
+from scsg_jax._data.resolution import blurred_column
 from scsg_jax._methods.auto import auto
-from scsg_jax._methods.interface import Method
-from scsg_jax._objective.base import Objective
+from scsg_jax._methods.interface import HostMethod, Method
 from scsg_jax._objective.build import as_arrays, build, hashable
+from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._penalties.base import Penalty
 from scsg_jax._solve import loop
 from scsg_jax._solve.limits import Limits, Options
+from scsg_jax._solve.placement import Placement
 from scsg_jax._state import FORMAT_VERSION, State
 
 
 class Problem(NamedTuple):
-    objective: Objective
+    objective: FiniteSum
     method: Method
     options: Options
     limits: Limits
@@ -40,8 +46,12 @@ def pose(
     penalty: Penalty | None = None,
     weighting: Weighting | None = None,
     others: PyTree = (),
+    fastest: Access = Access.PROGRAM,
 ) -> Problem:
-    """Checks everything but `params`. `others` holds the call's remaining arrays."""
+    """Checks everything but `params`. `others` holds the call's remaining arrays.
+
+    `fastest` is what the caller can work with. `Access.ANY_SIZE` includes `Access.HOST`.
+    """
     method = auto() if method is None else method
     if not isinstance(method, Method):
         raise TypeError(
@@ -55,6 +65,10 @@ def pose(
     default_budget = options.max_passes is None and options.num_stages is None
     options = options.with_defaults(method)
     traced = is_traced((params, data, method, options, weights, penalty, others)) or under_jit()
+    if options.gap is not None:
+        method = method.with_gap(checks.scalar("gap", checks.positive("gap", options.gap)))
+    arguments = params, method, options, penalty, others
+    access = Access.TRACED if traced else _access(method, options, data, arguments, fastest)
     objective = build(
         loss,
         params,
@@ -63,14 +77,35 @@ def pose(
         penalty=penalty,
         has_tol=options.tol is not None,
         weighting=weighting,
-        traced=traced,
+        access=access,
     )
     dtype = working_dtype(params)
-    limits = options.limits(objective.size, dtype)
+    if isinstance(method, HostMethod):
+        blurred = np.bool_(blurred_column(data, dtype) is not None)
+        objective = dataclasses.replace(objective, blurred=blurred)
+    limits = options.limits(int(objective.size), dtype)
     method = as_arrays(method, dtype)
     return Problem(
         objective, method, options, limits, hashable(metrics), traced, data, default_budget
     )
+
+
+def _access(
+    method: Method, options: Options, data: PyTree, arguments: PyTree, fastest: Access
+) -> Access:
+    """The way to read the data that compiles least, as far as the call allows.
+
+    An accelerator would wait for the host at every chunk. That is worth it only to avoid copying
+    data of which little will be read.
+    """
+    if fastest is Access.PROGRAM or Placement.of(arguments, ()).mesh is not None:
+        return Access.PROGRAM
+    if isinstance(method, HostMethod):
+        arrays = (x for x in jax.tree.leaves(arguments) if is_float(x))
+        local = all(map(is_local, arrays)) if on_cpu() else options.gap is not None
+        return Access.HOST if local else Access.PROGRAM
+    any_size = fastest is Access.ANY_SIZE and method.takes_any_size(size_of(data))
+    return Access.ANY_SIZE if any_size else Access.PROGRAM
 
 
 def check_state(state: Any) -> State:
@@ -89,9 +124,12 @@ def check_state(state: Any) -> State:
 
 def check_memory(problem: Problem, state: State) -> None:
     """Raises if `state` comes from a method that remembers other things."""
-    wanted = loop.first_state.eval_shape(
-        problem.objective, problem.method, state.params, state.seed
-    )
+    arguments = problem.objective, problem.method, state.params, state.seed
+    if problem.objective.data.on_host:
+        with xp.using_host():
+            wanted = loop.first_state(problem.objective, *to_host(arguments[1:]))
+    else:
+        wanted = loop.first_state.compiled.eval_shape(*arguments)
 
     def layout(memory: PyTree) -> Any:
         return jax.tree.structure(memory), [x.shape for x in jax.tree.leaves(memory)]

@@ -34,6 +34,8 @@ class Result:
         gradient_passes: Gradients evaluated / n.
         history: What `record_at` asked for, or None.
         state: Pass it to `resume`, or checkpoint it.
+        gap: The estimate of f − f* at `params`, which errs on the high side. NaN if the method
+            has none, or the call ran no stage.
     """
 
     params: PyTree
@@ -44,15 +46,18 @@ class Result:
     gradient_passes: jax.Array
     history: History | None
     state: State
+    gap: jax.Array = np.nan  # type: ignore[assignment]
 
     def __repr__(self) -> str:
-        fields = self.status, self.num_stages, self.passes, self.gradient_passes
+        fields = self.status, self.num_stages, self.passes, self.gradient_passes, self.gap
         try:
-            status, stages, passes, gradients = (np.asarray(x, np.float64) for x in fields)
+            status, stages, passes, gradients, gap = (np.asarray(x, np.float64) for x in fields)
             tally = {Status(code).name: np.sum(status == code) for code in np.unique(status)}
         except (TypeError, ValueError):  # traced, or mapped to something other than its arrays
             return f"Result(params={self.params!r}, ...)"
         cost = f"{passes.mean():.4g} passes, {gradients.mean():.4g} gradient passes"
+        if not np.isnan(gap).all():
+            cost += f", gap about {np.nanmean(gap):.1e}"
         if not status.shape:
             return f"Result({next(iter(tally))} after {int(stages):,} stages, {cost})"
         counts = ", ".join(f"{number} {name}" for name, number in tally.items())

@@ -8,15 +8,16 @@ from scsg_jax._core.tree import is_traced
 from scsg_jax._data.resolution import least_resolved_column
 from scsg_jax._objective.build import check_labels
 from scsg_jax._solve.problem import Problem
-from scsg_jax._state import State, Status
+from scsg_jax._solve.result import Result
+from scsg_jax._state import Status
 
 _SUSPECT = 0.05  # a column whose range is less than this share of its size is worth centring
 
 
-def warn_of_trouble(problem: Problem, state: State, stacklevel: int) -> None:
-    if is_traced(state.status):
+def warn_of_trouble(problem: Problem, result: Result, stacklevel: int) -> None:
+    if is_traced(result.status):
         return
-    status, stages = int(state.status), int(state.num_stages)
+    status, stages = int(result.status), int(result.num_stages)
     if status == Status.DIVERGED:
         check_labels(problem.objective)
         cure = "lower the step size, and " if hasattr(problem.method, "step_size") else ""
@@ -50,6 +51,8 @@ def _cure_for_stall(problem: Problem) -> str:
     wider = "" if coarsest.itemsize > 4 else ", or use float64 (jax_enable_x64)"
     if column := _uncentred_column(problem):
         return column + wider
+    if problem.options.gap is not None:
+        return f"rounding hides a gap this small, so raise gap{wider}"
     if problem.options.tol is not None:
         return f"rounding keeps the gradient above tol, so raise tol{wider}"
     return (

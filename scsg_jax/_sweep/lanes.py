@@ -18,7 +18,7 @@ from scsg_jax._data.base import on_cpu
 from scsg_jax._data.disk import DiskData
 from scsg_jax._data.sharded import automatic
 from scsg_jax._methods.interface import Method
-from scsg_jax._objective.base import Objective
+from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._solve import driver, loop
 from scsg_jax._solve.limits import Limits, Options
 from scsg_jax._solve.problem import Problem
@@ -26,7 +26,7 @@ from scsg_jax._state import State
 
 
 class Shared(NamedTuple):
-    objective: Objective
+    objective: FiniteSum
     method: Method
     params: PyTree
     limits: Limits
@@ -155,8 +155,8 @@ def drive_lanes(
 
     def observe(groups: list[Lane]) -> None:
         if progress or callback:
-            state = layout.unpad(interleave([lanes.run.state for lanes in groups]))
-            show(state.examples, state.num_stages)
+            state, gap = layout.unpad(interleave([(x.run.state, x.run.gap) for x in groups]))
+            show(state.examples, state.num_stages, gap)
             if callback:
                 callback(state)
 

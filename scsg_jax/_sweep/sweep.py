@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax.sharding import NamedSharding, PartitionSpec
 
 from scsg_jax._core import checks
-from scsg_jax._core.tree import Loss, PyTree, Scalar, pytree, when, widen, working_dtype
+from scsg_jax._core.control import when
+from scsg_jax._core.tree import Loss, PyTree, Scalar, pytree, widen, working_dtype
 from scsg_jax._methods.interface import Method
-from scsg_jax._objective.base import Objective
+from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._penalties.base import Penalty
 from scsg_jax._sampling.prng import seed_of
 from scsg_jax._solve import driver, loop
@@ -72,6 +73,7 @@ def sweep(
     max_passes: Scalar | None = None,
     num_stages: Scalar | None = None,
     tol: Scalar | None = None,
+    gap: Scalar | None = None,
     record_at: Any = None,
     metrics: Callable[[PyTree], PyTree] | None = None,
     weights: Any = None,
@@ -113,7 +115,7 @@ def sweep(
         params,
         data,
         method,
-        Options(max_passes, num_stages, tol, record_at),
+        Options(max_passes, num_stages, tol, record_at, gap),
         metrics=metrics,
         weights=weights,
         penalty=penalty,
@@ -130,7 +132,7 @@ def sweep(
     place = Placement.of(params, problem.objective)
     layout = plan_layout(problem, shape, vectorize, on_mesh=place.mesh is not None)
 
-    def run(objective: Objective, params: PyTree) -> Sweep:
+    def run(objective: FiniteSum, params: PyTree) -> Sweep:
         shared = Shared(objective, problem.method, params, problem.limits)
         if layout.mesh is not None:
             shared = jax.device_put(shared, NamedSharding(layout.mesh, PartitionSpec()))
@@ -139,7 +141,7 @@ def sweep(
             groups = [advance_lanes(layout, shared, groups[0], driver.NO_QUOTA)[0]]
         else:
             groups = drive_lanes(layout, shared, groups, problem.options, progress, callback)
-        ends = [(lanes.run.state, lanes.run.history) for lanes in groups]
+        ends = [(lanes.run.state, lanes.run.history, lanes.run.gap) for lanes in groups]
         summary = _summarise(layout, shared.objective, ends, step_sizes)
         objective.data.raise_failure(after=summary)
         return summary
@@ -148,9 +150,9 @@ def sweep(
 
 
 @jax.jit(static_argnums=0)
-def _summarise(layout: Layout, objective: Objective, ends: PyTree, step_sizes: Any) -> Sweep:
-    def close_lane(objective: Any, end: tuple[State, History | None]) -> PyTree:
-        state, history = end
+def _summarise(layout: Layout, objective: FiniteSum, ends: PyTree, step_sizes: Any) -> Sweep:
+    def close_lane(objective: Any, end: tuple[State, History | None, jax.Array]) -> PyTree:
+        state, history, gap = end
 
         def hold(history: History) -> History:
             last = loop.measure(objective, state, layout.metrics)
@@ -159,7 +161,7 @@ def _summarise(layout: Layout, objective: Objective, ends: PyTree, step_sizes: A
         settled = (state.status == Status.CONVERGED) | (state.status == Status.STALLED)
         held = history and when(settled, hold, history)
         final = None if step_sizes is None else objective.report(widen(state.params))["loss"]
-        return loop.close_run(state, history, objective.size), held, final
+        return loop.close_run(state, history, gap, objective.size), held, final
 
     results, history, final = layout.unpad(layout.map(close_lane, objective, interleave(ends)))
     axis, seeds = len(layout.shape) - 1, layout.shape[-1]

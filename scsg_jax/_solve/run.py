@@ -1,0 +1,131 @@
+"""One run, from a posed problem to its result, wherever it takes place."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from scsg_jax._core import xp
+from scsg_jax._core.control import to_device, to_host
+from scsg_jax._core.tree import PyTree
+from scsg_jax._data.load import Access
+from scsg_jax._methods.interface import Method
+from scsg_jax._objective.finite_sum import FiniteSum
+from scsg_jax._sampling.prng import seed_of
+from scsg_jax._solve import driver, loop
+from scsg_jax._solve.limits import Limits
+from scsg_jax._solve.placement import Placement
+from scsg_jax._solve.problem import Problem, check_memory
+from scsg_jax._solve.result import Result
+from scsg_jax._solve.trouble import warn_of_trouble
+from scsg_jax._state import State
+
+Callback = Callable[[State], Any] | None
+
+
+class Start(NamedTuple):
+    params: PyTree
+    key: jax.Array
+
+
+def solve(
+    posed: Callable[..., Problem],
+    start: Start | State,
+    progress: bool = False,
+    callback: Callback = None,
+    fastest: Access = Access.ANY_SIZE,
+) -> Result:
+    """`posed` is `pose`, with all arguments but `fastest`."""
+    problem = posed(fastest=fastest)
+    driver.check_observers(problem.traced, progress, callback)
+    if isinstance(start, State):
+        check_memory(problem, start)
+    result = None
+    if problem.objective.data.on_host:
+        try:
+            result = to_device(on_host(problem, start, progress, callback))
+        except jax.errors.TracerArrayConversionError:  # the loss closes over a traced value
+            problem = posed(fastest=Access.PROGRAM)
+    if result is None:
+        result = _as_a_program(problem, start, progress, callback)
+    warn_of_trouble(problem, result, stacklevel=4)
+    return result
+
+
+def first_state(problem: Problem, start: Start) -> State:
+    if problem.objective.data.on_host:
+        with xp.using_host():
+            return to_device(_first_state_on_host(problem, start))
+    place = Placement.of(start.params, problem.objective)
+    seed = seed_of(start.key)
+    state = place.call(loop.first_state, problem.objective, problem.method, start.params, seed)
+    return place.restore_state(state)
+
+
+def _first_state_on_host(problem: Problem, start: Start) -> State:
+    params = jax.tree.map(lambda x: np.asarray(x, jax.typeof(x).dtype), start.params)
+    return loop.first_state(problem.objective, to_host(problem.method), params, seed_of(start.key))
+
+
+def on_host(problem: Problem, start: Start | State, progress: bool, callback: Callback) -> Result:
+    """The result, as NumPy arrays."""
+
+    def report(state: State) -> None:
+        if callback is not None:
+            with xp.using_host(False), np.errstate(**errors):
+                callback(to_device(state))
+
+    errors: Any = np.geterr()
+    with xp.using_host():
+        state = to_host(start) if isinstance(start, State) else _first_state_on_host(problem, start)
+        method, limits = to_host((problem.method, problem.limits))
+        return _run(problem, progress, report, problem.objective, method, state, limits)
+
+
+def _as_a_program(
+    problem: Problem, start: Start | State, progress: bool, callback: Callback
+) -> Result:
+    state = start if isinstance(start, State) else first_state(problem, start)
+    place = Placement.of(state.params, problem.objective)
+
+    def report(state: State) -> None:
+        if callback is not None:
+            place.outside(callback, place.restore_state(state))
+
+    def run(*arguments: Any) -> Result:
+        return _run(problem, progress, report, *arguments)
+
+    result = place.call(run, problem.objective, problem.method, state, problem.limits)
+    return place.restore_result(result)
+
+
+def _run(
+    problem: Problem,
+    progress: bool,
+    report: Callable[[State], None],
+    objective: FiniteSum,
+    method: Method,
+    state: State,
+    limits: Limits,
+) -> Result:
+    def advance(run: loop.Run, quota: Any) -> tuple[loop.Run, jax.Array]:
+        interleave = np.bool_(problem.traced)  # it may be under vmap
+        return loop.advance(objective, method, run, limits, problem.metrics, quota, interleave)
+
+    reported, size = state.num_stages, int(problem.objective.size)
+
+    def observe(run: loop.Run) -> None:
+        nonlocal reported
+        show(run.state.examples, run.state.num_stages, run.gap)
+        if int(run.state.num_stages) > int(reported):
+            reported = run.state.num_stages
+            report(run.state)
+
+    run = loop.open_run(objective, method, state, limits, problem.metrics)
+    if problem.traced:
+        run, _ = advance(run, driver.NO_QUOTA)
+    else:
+        with driver.progress_bar(progress, problem.options, size) as show:
+            run = driver.drive(advance, run, objective, observe)
+    return loop.close_run(run.state, run.history, run.gap, np.int32(size))
