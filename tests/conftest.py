@@ -4,6 +4,17 @@ from pathlib import Path
 import jax
 import pytest
 
+# Most of the suite's time is compilation, and most of that is optimising code that runs briefly.
+jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture
+def optimised():
+    """Compiles as for a user: for a long computation, or for a test of what the compiler does."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
+
 
 @pytest.fixture(scope="session")
 def mnist_folder():

@@ -87,7 +87,7 @@ def test_digits_unscaled_and_with_a_rare_class():
         assert result.status == sj.Status.CONVERGED
 
 
-def test_mnist_reaches_the_known_minimum(mnist_folder):
+def test_mnist_reaches_the_known_minimum(mnist_folder, optimised):
     _, X, y = load(str(mnist_folder))
     data = np.column_stack([X, np.ones(len(X), np.float32)]), y
     loss, penalty = sj.losses.softmax(10, intercept=False), sj.penalties.l2(1e-4)

@@ -53,7 +53,7 @@ def test_timestamps_and_dummies_among_many_rows():
     assert gap_from_null("poisson", result.params, X, y) < 1e-4
 
 
-def test_mnist_without_a_penalty_in_any_units(mnist_folder):
+def test_mnist_without_a_penalty_in_any_units(mnist_folder, optimised):
     _, X, y = load(str(mnist_folder))
     loss, points = sj.losses.softmax(10, reference_class=True), [0, 0.1, 1, 5, 8, 20]
     units = 10 ** np.random.default_rng(0).uniform(-6, 6, 784).astype(np.float32)

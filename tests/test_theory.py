@@ -80,7 +80,7 @@ def test_bounds_on_h():
         theory.reference_point_bound(loss, START, DATA)
 
 
-def test_the_papers_mnist_figures_are_m1_bounds(mnist_folder):
+def test_the_papers_mnist_figures_are_m1_bounds(mnist_folder, optimised):
     data = load(str(mnist_folder))[1:]
     for intercept in (False, True):
         model = sj.losses.softmax(10, reference_class=True, intercept=intercept)
