@@ -1,0 +1,114 @@
+"""`gap=`: how often the true gap is within the request, and what stopping by itself costs."""
+
+import argparse
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import scsg_jax as sj
+from benchmarks import exact
+from benchmarks.common import KEY, header, row
+
+N = 10**6
+MASK = {"coef": True, "intercept": False}
+
+
+class Case(NamedTuple):
+    name: str
+    kind: str
+    X: np.ndarray
+    y: np.ndarray
+    gaps: tuple[float, ...]
+    l1: float = 0.0
+    l2: float = 0.0
+    counts: np.ndarray | None = None  # weights
+    own: bool = False
+
+
+def cases() -> Iterator[Case]:
+    rng = np.random.default_rng(0)
+    X, wide = (rng.standard_normal((N, d), np.float32) for d in (10, 40))
+    z, noise = X @ rng.normal(size=10) / 3, rng.logistic(size=N)
+    labels, order = z + noise > 0, np.argsort(z + noise)
+    long = X * abs(rng.standard_t(3, (N, 1))).astype(np.float32)
+    few = wide[:, :4].sum(axis=1) + noise / 2
+    levels = np.eye(30, dtype=np.float32)[np.minimum(rng.geometric(0.3, N), 30) - 1]
+    effects = levels @ rng.normal(size=30) + noise > 0
+    yield Case("logistic", "logistic", X, labels, (1e-3, 3e-4))
+    yield Case("the same by hand", "logistic", X, labels, (2e-3,), own=True)
+    yield Case("sorted rows", "logistic", X[order], labels[order], (1e-3,))
+    yield Case("one feature", "least_squares", X[:, :1].copy(), z + noise, (1e-3, 1e-4))
+    yield Case("t₃ noise", "least_squares", X, z + rng.standard_t(3, N), (3e-3, 1e-3))
+    yield Case("t₃ rows, by hand", "logistic", long, long[:, 0] + noise > 0, (1e-3,), own=True)
+    yield Case("Huber, Cauchy noise", "huber", X, z + rng.standard_cauchy(N), (1e-3,))
+    yield Case("Poisson", "poisson", X, rng.poisson(np.exp(z)), (1e-3,))
+    yield Case("1 in 700 positive", "logistic", X, z + noise > 7, (1e-3, 2e-4))
+    yield Case("1 in 15,000 positive", "logistic", X, z + noise > 10, (1e-3, 1e-4))
+    yield Case("rare categories", "logistic", levels, effects, (1e-3,), l2=1e-6)
+    yield Case("weights", "logistic", X, labels, (1e-3,), counts=rng.geometric(0.4, N) - 1)
+    yield Case("lasso, 4 of 40", "least_squares", wide, few, (3e-3, 5e-4), l1=0.02)
+    yield Case("l1 logistic, by hand", "logistic", X, labels, (1e-3,), l1=0.01, own=True)
+
+
+def true_gap(case: Case) -> Callable[[Any], float]:
+    """f − f* in float64. Integer weights are repeated rows."""
+    rows = np.repeat(np.arange(N), 1 if case.counts is None else case.counts)
+    X, y = case.X[rows].astype(float), case.y[rows].astype(np.float32).astype(float)
+    model = exact.Model(case.kind, X, y, case.l1, case.l2)
+
+    def weights(params: Any) -> np.ndarray:
+        return np.append(params["coef"], params["intercept"]).astype(float)[None]
+
+    best = model.minimum(weights(solver(case)(KEY).params))
+    return lambda params: model.value(weights(params)) - best
+
+
+def solver(case: Case) -> Callable[..., sj.Result]:
+    ready = getattr(sj.losses, case.kind)()
+    loss = (lambda params, example: ready(params, example)) if case.own else ready
+    penalty = (
+        sj.penalties.l1(case.l1, mask=MASK) if case.l1 else sj.penalties.l2(case.l2, mask=MASK)
+    )
+    data, options = (
+        (case.X, case.y.astype(np.float32)),
+        {"weights": case.counts, "penalty": penalty},
+    )
+
+    def solve(start: Any, **limits: Any) -> sj.Result:
+        if isinstance(start, sj.State):
+            return sj.resume(loss, start, data, **options, **limits)
+        return sj.minimize(loss, ready.init(data), data, key=start, **options, **limits)
+
+    return solve
+
+
+def cheapest(solve: Callable[..., sj.Result], key: jax.Array, gap: Any, request: float) -> float:
+    """The passes at the first stage end of the default run that is within the request."""
+    result = solve(key, num_stages=1)
+    while gap(result.params) > request and result.status == sj.Status.BUDGET_SPENT:
+        result = solve(result.state, num_stages=int(result.num_stages) + 1)
+    return float(result.passes)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=40)
+    parser.add_argument("--match", default="", help="only the problems with this in their name")
+    arguments = parser.parse_args()
+    keys = jax.random.split(KEY, arguments.seeds)
+    header("Request, seeds within it, worst gap over it, passes, and those over the cheapest stop")
+    for case in (case for case in cases() if arguments.match in case.name):
+        solve, gap = solver(case), true_gap(case)
+        for request in case.gaps:
+            results = [solve(key, gap=request) for key in keys]
+            gaps = np.array([gap(result.params) for result in results]) / request
+            passes = float(np.mean([result.passes for result in results]))
+            least = float(np.mean([cheapest(solve, key, gap, request) for key in keys[:8]]))
+            within = f"{(gaps <= 1).sum()} of {len(keys)}"
+            row(case.name, request, within, float(gaps.max()), passes, passes / least)
+
+
+if __name__ == "__main__":
+    main()
