@@ -30,30 +30,15 @@ def computed(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return values[:, :D], values[:, :D] @ TRUTH + values[:, D]
 
 
-@functools.cache
-def _quadratic(n: int) -> tuple[np.ndarray, np.ndarray]:
-    X, y = (x.astype(float) for x in computed(np.arange(n)))
-    return X.T @ X / n, np.linalg.solve(X.T @ X, X.T @ y)
-
-
-def to_accuracy(data: Any, n: int) -> Any:
-    """The shortest `auto` run with a gap of 1e-3, judged on the first 2 million rows."""
-    hessian, best = _quadratic(min(n, 2 * 10**6))
-    for stages in range(1, 20):
-        run = functools.partial(
-            sj.minimize, LOSS, {"coef": 0 * TRUTH}, data, key=KEY, num_stages=stages
-        )
-        error = run().params["coef"] - best
-        if error @ hessian @ error / 2 <= 1e-3:
-            return run
-    raise RuntimeError("auto did not reach the gap")
+def to_accuracy(data: Any, gap: float | None = 1e-3) -> Any:
+    return functools.partial(sj.minimize, LOSS, {"coef": 0 * TRUTH}, data, key=KEY, gap=gap)
 
 
 def open_files(folder: str) -> tuple[np.ndarray, ...]:
     return tuple(np.load(Path(folder, name), mmap_mode="r") for name in ("X.npy", "y.npy"))
 
 
-def peak_memory(folder: str, stages: int) -> float:
+def peak_memory(folder: str, gap: float | None) -> float:
     """In a fresh process: the most memory other than page cache, in GB, sampled every 2 ms."""
     peak, done = [0], threading.Event()
 
@@ -63,14 +48,16 @@ def peak_memory(folder: str, stages: int) -> float:
             peak.append(int(re.findall(r"RssAnon:\s+(\d+)", status)[0]))
 
     threading.Thread(target=watch).start()
-    sj.minimize(LOSS, {"coef": 0 * TRUTH}, open_files(folder), key=KEY, num_stages=stages)
+    to_accuracy(open_files(folder), gap)()
     done.set()
     return max(peak) * 1024 / 1e9
 
 
 def main() -> None:
     header("A computed source: seconds to a gap of 1e-3 at n = 10⁶ and 10⁹, and their ratio")
-    times = race({n: to_accuracy(sj.RowSource(computed, n), n) for n in (10**6, 10**9)})
+    runs = {n: to_accuracy(sj.RowSource(computed, n)) for n in (10**6, 10**9)}
+    times = race(runs)
+    row("examples drawn", *(n * float(run().passes) for n, run in runs.items()))
     row(*times.values(), times[10**9] / times[10**6])
 
     header("A warm memmap of 4 GB")
@@ -81,30 +68,24 @@ def main() -> None:
             X[start : start + 10**5], y[start : start + 10**5] = computed(start + np.arange(10**5))
         X.flush()
         mapped = open_files(folder)
-        on_disk = to_accuracy(mapped, ROWS)
+        on_disk = to_accuracy(mapped)
         row("% of the rows drawn for a gap of 1e-3", 100 * float(on_disk().passes))
         with multiprocessing.get_context("spawn").Pool(1) as pool:
-            row(
-                "GB other than page cache",
-                pool.apply(peak_memory, (folder, on_disk.keywords["num_stages"])),
-            )
-            row("the same until it converges", pool.apply(peak_memory, (folder, 200)))
+            row("GB other than page cache", pool.apply(peak_memory, (folder, 1e-3)))
+            row("the same without a gap", pool.apply(peak_memory, (folder, None)))
         stores = {"disk": mapped, "memory": jax.device_put(jax.tree.map(np.array, mapped))}
+        run = functools.partial(sj.minimize, LOSS, {"coef": 0 * TRUTH}, key=KEY)
         methods = {
-            "auto": (sj.auto(), on_disk.keywords["num_stages"]),
-            "scsg, B = 10⁴": (sj.scsg(1e-4, 10**4), 40),
-            "scsg, B = 10⁴, from the batch": (sj.scsg(1e-4, 10**4, inner_source="batch"), 40),
+            "auto": (sj.auto(), {"gap": 1e-3}),
+            "scsg, B = 10⁴": (sj.scsg(1e-4, 10**4), {"num_stages": 40}),
+            "the same from the batch": (
+                sj.scsg(1e-4, 10**4, inner_source="batch"),
+                {"num_stages": 40},
+            ),
         }
-        for name, (method, stages) in methods.items():
-            run = functools.partial(
-                sj.minimize, LOSS, {"coef": 0 * TRUTH}, key=KEY, num_stages=stages
-            )
-            times = race({k: functools.partial(run, data, method) for k, data in stores.items()})
-            row(
-                f"{name}: seconds, and the ratio to memory",
-                times["disk"],
-                times["disk"] / times["memory"],
-            )
+        for name, (method, limit) in methods.items():
+            times = race({k: functools.partial(run, x, method, **limit) for k, x in stores.items()})
+            row(f"{name}: seconds, and over memory", times["disk"], times["disk"] / times["memory"])
 
 
 if __name__ == "__main__":

@@ -1,7 +1,8 @@
 """Other solvers for the mean loss plus (λ/2)‖coef‖², and ours, as curves of time against accuracy.
 
 A solver is a function from an amount of work to parameters. It is run from the start with more and
-more work, so that no time goes to measuring the gap. JAX solvers are compiled beforehand.
+more work, so that no time goes to measuring the gap. JAX solvers are compiled beforehand. Ours is
+given a gap, and stops by itself.
 """
 
 import functools
@@ -12,10 +13,9 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import Lasso, LogisticRegression
 
 import scsg_jax as sj
 from benchmarks.common import KEY, timed
@@ -88,16 +88,14 @@ def time_to(points: Trace, target: float) -> float:
     return math.inf
 
 
-def ours(problem: Problem, data: Any, key: jax.Array = KEY, loss: Any = None) -> Any:
-    start, penalty = (
-        problem.loss.init(data),
-        sj.penalties.l2(problem.ridge, mask={"coef": True, "intercept": False}),
-    )
+def ours(problem: Problem, key: jax.Array = KEY, loss: Any = None) -> Any:
+    """From the NumPy arrays."""
+    data = problem.X, problem.y
+    penalty = sj.penalties.l2(problem.ridge, mask={"coef": True, "intercept": False})
 
-    def solve(stages: int) -> sj.Result:
-        return sj.minimize(
-            loss or problem.loss, start, data, key=key, num_stages=stages, penalty=penalty
-        )
+    def solve(gap: float | None) -> sj.Result:
+        start = problem.loss.init(data)
+        return sj.minimize(loss or problem.loss, start, data, key=key, gap=gap, penalty=penalty)
 
     return solve
 
@@ -110,6 +108,33 @@ def scikit_learn(problem: Problem, solver: str, tol: float = 0) -> Callable[[int
         return {"coef": model.coef_, "intercept": model.intercept_}
 
     return solve
+
+
+def stopping_by_itself(shape: Any, peer: str, tol: float) -> Params:
+    """A fit of a `shapes.Shape` by glum, or by a solver of scikit-learn's."""
+    n, d = shape.X.shape
+    if peer == "glum":
+        from glum import GeneralizedLinearRegressor
+
+        model = GeneralizedLinearRegressor(
+            family="binomial" if shape.loss.name == "logistic" else "normal",
+            alpha=shape.l1 + shape.l2,
+            l1_ratio=float(shape.l1 > 0),
+            gradient_tol=tol,
+        )
+    elif peer == "lasso":
+        model = Lasso(alpha=shape.l1, precompute=n > d, tol=tol, max_iter=10**5)
+    else:
+        model = LogisticRegression(
+            C=1 / ((shape.l1 + shape.l2) * n),
+            l1_ratio=float(shape.l1 > 0),
+            solver=peer,
+            tol=tol,
+            max_iter=10**4,
+            intercept_scaling=10,  # liblinear penalises the intercept, and this weakens that
+        )
+    model.fit(shape.X, shape.y)
+    return {"coef": model.coef_, "intercept": model.intercept_}
 
 
 def has_cyanure() -> bool:
@@ -175,20 +200,26 @@ def nemos(problem: Problem, data: Any, step_size: float, batch: int) -> Callable
 
 
 def adam(problem: Problem, data: Any, batch: int) -> Callable[[float, int], Params]:
-    """Its rate falls linearly to 0. Its work is counted in epochs."""
+    """With shuffled epochs, which count its work. Its rate falls linearly to 0."""
+    n = len(problem.y)
 
     @jax.jit
-    def solve(data: Any, rate: float, work: int) -> Params:
-        steps = work * (len(problem.y) // batch)
-        tx, start = optax.adam(lambda step: rate * (1 - step / steps)), problem.loss.init(data)
-
-        def iterate(step: int, carry: Any) -> Any:
-            rows = jax.random.randint(jax.random.fold_in(KEY, step), (batch,), 0, len(problem.y))
+    def epoch(carry: Any, data: Any, order: jax.Array, rate: float, work: int) -> Any:
+        def iterate(carry: Any, rows: jax.Array) -> Any:
             grad = jax.grad(problem.mean_loss)(carry[0], data[0][rows], data[1][rows])
             updates, state = tx.update(grad, carry[1])
-            return optax.apply_updates(carry[0], updates), state
+            return (optax.apply_updates(carry[0], updates), state), None
 
-        return jax.lax.fori_loop(jnp.int32(0), steps, iterate, (start, tx.init(start)))[0]
+        tx = optax.adam(lambda step: rate * (1 - step / (work * len(order))))
+        return jax.lax.scan(iterate, carry, order)[0]
 
-    solve(data, 0.1, 0)
-    return functools.partial(solve, data)
+    def solve(rate: float, work: int) -> Params:
+        rng, start = np.random.default_rng(0), problem.loss.init(data)
+        carry = start, optax.adam(lambda step: rate).init(start)
+        for _ in range(work):  # NumPy shuffles several times faster than XLA does on a CPU
+            order = rng.permutation(n)[: n - n % batch].reshape(-1, batch)
+            carry = epoch(carry, data, order, rate, work)
+        return carry[0]
+
+    solve(0.1, 2)
+    return solve

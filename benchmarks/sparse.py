@@ -1,16 +1,15 @@
-"""`auto` on two generated logistic problems: five million dense rows, and a sparse one."""
+"""`auto` with a requested gap on sparse logistic problems that have as many features as words."""
 
 import math
 import warnings
 from typing import Any
 
-import jax
 import numpy as np
 import scipy.sparse
 
 import scsg_jax as sj
 from benchmarks import peers
-from benchmarks.common import header, logistic_problem, race, row
+from benchmarks.common import header, race, row
 from benchmarks.peers import ladder, time_to, trace
 
 
@@ -26,17 +25,16 @@ def sparse_problem(n: int, d: int, entries: int, skew: float) -> tuple[Any, np.n
     return X, (margins - margins.mean() + rng.logistic(size=n) > 0).astype(np.float32)
 
 
-def contest(title: str, problem: peers.Problem, data: Any, target: float, solvers: Any) -> None:
+def contest(title: str, problem: peers.Problem, target: float, solvers: Any) -> None:
     header(f"{title}: seconds to a gap of {target}")
     best = problem.minimum()
 
     def gap(params: peers.Params) -> float:
         return problem.value(params) - best
 
-    solve = peers.ours(problem, data)
-    stages = next(count for count in range(1, 200) if gap(solve(count).params) <= target)
-    seconds = race({"auto": lambda: solve(stages)}, rounds=3)["auto"]
-    row("auto", seconds, f"{solve(stages).passes:.3g} passes")
+    solve = peers.ours(problem)
+    seconds, result = race({"auto": lambda: solve(target)}, rounds=3)["auto"], solve(target)
+    row("auto", seconds, f"{result.passes:.3g} passes", gap(result.params))
     for label, (solver, works) in solvers.items():
         points = trace(solver, gap, works, (target, 5))
         reached = time_to(points, target)
@@ -47,21 +45,13 @@ def contest(title: str, problem: peers.Problem, data: Any, target: float, solver
 
 def main() -> None:
     warnings.simplefilter("ignore")
-    problem = peers.Problem(*logistic_problem(5 * 10**6, 50), 1e-6, sj.losses.logistic())
-    data = jax.device_put((problem.X, problem.y))
-    names = ("lbfgs", "newton-cg", "newton-cholesky", "saga")
-    solvers = {f"scikit-learn {s}": (peers.scikit_learn(problem, s), ladder()) for s in names}
-    solvers["optax.lbfgs"] = peers.lbfgs(problem, data), ladder()
-    solvers["NeMoS SVRG"] = peers.nemos(problem, data, 0.05, 1024), ladder()
-    if peers.has_cyanure():
-        solvers["Cyanure auto"] = peers.cyanure(problem, "auto"), ladder()
-    contest("n = 5·10⁶, d = 50", problem, data, 1e-3, solvers)
-
-    names = ("lbfgs", "newton-cg", "saga")
+    names = ("lbfgs", "newton-cg")
     for skew, columns in ((1, "uniform"), (3, "skewed")):
-        problem = peers.Problem(*sparse_problem(10**5, 5 * 10**4, 75, skew), 1e-5, problem.loss)
+        problem = peers.Problem(
+            *sparse_problem(10**5, 5 * 10**4, 75, skew), 1e-5, sj.losses.logistic()
+        )
         solvers = {f"scikit-learn {s}": (peers.scikit_learn(problem, s), ladder()) for s in names}
-        contest(f"Sparse, {columns} columns", problem, (problem.X, problem.y), 1e-4, solvers)
+        contest(f"Sparse, {columns} columns", problem, 1e-4, solvers)
 
 
 if __name__ == "__main__":
