@@ -19,8 +19,8 @@ from scsg_jax._data.reader import Reader
 from scsg_jax._data.sparse import Spans, SparseData, is_sparse
 from scsg_jax._sampling.batches import Batch, Draws, Examples
 
-# Large enough to hide a few hundred calls of NumPy, and small enough for a processor's last cache.
-_PACE = Pace(chunk_bytes=2**23, chunk_rows=2**15, block_bytes=2**22, block_rows=2**12)
+# Large enough to hide a hundred calls of NumPy and the wait for a kernel.
+_PACE = Pace(chunk_bytes=2**25, chunk_rows=2**16, block_bytes=2**23, block_rows=2**12)
 _MOST_DRAWN = 2**15  # examples that are drawn at once for inner steps
 _SMALL_BYTES = 2**24  # an array up to this size is converted whole at the first read
 
@@ -209,3 +209,7 @@ class HostDiskData(HostData):
 
     def local_arrays(self) -> PyTree:
         return None
+
+    @property
+    def pace(self) -> Pace:
+        return _PACE._replace(chunk_bytes=_PACE.block_bytes)

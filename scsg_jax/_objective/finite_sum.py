@@ -17,6 +17,7 @@ from scsg_jax._penalties.base import Penalty
 from scsg_jax._sampling.batches import Batch, Everything, Examples
 
 _GRADIENT_BYTES = 2**23  # the most that per-example gradients take at once
+_PREDICTIONS = 2**19  # at one point, for a chunk
 TINY = 1e-20  # a loss or a curvature below this counts as none
 
 
@@ -191,6 +192,11 @@ class FiniteSum(Objective):
         entries = sum(x.size for x in jax.tree.leaves(self.example_grad_shapes(params)))
         return max(1, _GRADIENT_BYTES // (4 * entries))
 
+    @property
+    def most_in_a_chunk(self) -> int | None:
+        """A bound on the host's large chunks, for a model with many predictions in each row."""
+        return max(256, _PREDICTIONS // max(1, self.structure.outputs)) if xp.on_host() else None
+
     def mean(
         self,
         function: Callable[[Examples], PyTree],
@@ -204,7 +210,7 @@ class FiniteSum(Objective):
             term = function(chunk)
             return (total or Total.like(term, self.data, batch)).add(term)
 
-        start = None
+        start, most = None, most or self.most_in_a_chunk
         if not xp.on_host():
             function = jax.jit(function)  # traced once, for its shapes and for the loop
             start = Total.like(function.eval_shape(self._chunk(batch, most)), self.data, batch)

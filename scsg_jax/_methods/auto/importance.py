@@ -187,7 +187,9 @@ def anchor_with_pool(
         _Slots.empty(min(size, int(batch.size)) if xp.on_host() else size, kept),
         None if plan.fit is None else damping.no_extents(objective, old),
     )
-    total, slots, extents = objective.data.scan(batch, visit, start, keep=True)
+    total, slots, extents = objective.data.scan(
+        batch, visit, start, True, objective.most_in_a_chunk
+    )
     grad, (value, magnitude, root, slopes_sq) = total.sum
     pool = _resample(slots, batch, key, max(least, power_of_two(2 * size)))
     moments = Moments(magnitude, root**4, slopes_sq, extents)
