@@ -59,7 +59,7 @@ def test_softmax_in_closed_form_equals_autodiff(reference_class):
 
     @jax.jit
     def parts(z):
-        both = loss.expand(z, labels), expand(jax.vmap(loss._link), z, labels)
+        both = loss.expand(z, labels), expand(jax.vmap(loss._link), z, labels, 60)
         return [(e.values, e.residuals, e.product(jnp.sin(z)[None]), e.hessians()) for e in both]
 
     closed, automatic = parts(z)

@@ -15,7 +15,6 @@ from scsg_jax._core.tree import Constant, PyTree
 Link = Callable[[jax.Array, PyTree], jax.Array]  # from (b, K) and b targets to (b,); a pytree
 
 _SHORT = 12
-_FEW, _MANY = 2**12, 2**15  # entries of z in one call from the host: each size compiles once
 
 
 def row_sums(x: jax.Array) -> jax.Array:
@@ -48,10 +47,6 @@ class Expansion(NamedTuple):
     traces: Callable[[], jax.Array]  # (b,)
 
 
-def _tile(z: jax.Array) -> int:
-    return max(64, (_FEW if z.size <= 2 * _FEW else _MANY) // z.shape[1])
-
-
 def _derivatives(rows: tuple[jax.Array, PyTree], link: Link) -> tuple[Any, ...]:
     """With one output, the second derivative comes at almost no cost."""
     z, targets = rows
@@ -65,16 +60,16 @@ def _product(rows: tuple[jax.Array, PyTree, jax.Array], link: Link) -> jax.Array
     return jax.jvp(jax.grad(lambda z: link(z, targets).sum()), (z,), (v,))[1]
 
 
-def expand(link: Link, z: jax.Array, targets: PyTree) -> Expansion:
-    """The expansion of any link, by automatic differentiation."""
-    values, residuals, second = by_tiles(_derivatives, _tile(z), (z, targets), link)
+def expand(link: Link, z: jax.Array, targets: PyTree, tile: int) -> Expansion:
+    """The expansion of any link, by autodiff. The host evaluates `tile` rows at once."""
+    values, residuals, second = by_tiles(_derivatives, tile, (z, targets), link)
     if second is not None:
         return Expansion(
             values, residuals, lambda v: second * v, lambda: second[:, None], lambda: second[:, 0]
         )
 
     def product(stack: jax.Array) -> jax.Array:
-        return each(lambda v: by_tiles(_product, _tile(z), (z, targets, v), link), stack)
+        return each(lambda v: by_tiles(_product, tile, (z, targets, v), link), stack)
 
     def hessians() -> jax.Array:
         units = xp.eye(z.shape[1], dtype=z.dtype)[:, None]
@@ -105,14 +100,12 @@ def _softmax(rows: tuple[jax.Array, jax.Array], classes: Constant) -> tuple[jax.
     return values, jnp.where(own, -rest, p), p, rest, own
 
 
-def expand_softmax(z: jax.Array, labels: jax.Array, num_classes: int) -> Expansion:
+def expand_softmax(z: jax.Array, labels: jax.Array, num_classes: int, tile: int) -> Expansion:
     """The same for softmax in closed form: a third of the operations, and a trace in O(K).
 
     If z has a column fewer than there are classes, class 0 is the reference, with a logit of 0.
     """
-    values, residuals, p, rest, own = by_tiles(
-        _softmax, _tile(z), (z, labels), Constant(num_classes)
-    )
+    values, residuals, p, rest, own = by_tiles(_softmax, tile, (z, labels), Constant(num_classes))
 
     def product(v: jax.Array) -> jax.Array:
         mine = row_sums(v * own if xp.on_host() else jnp.where(own, v, 0))[..., None]

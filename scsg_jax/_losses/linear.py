@@ -97,9 +97,9 @@ class LinearLoss:
         poison = jnp.where(self._labels.accepts(target), 1, jnp.nan).astype(prediction.dtype)
         return self.rho(prediction, target) * poison
 
-    def expand(self, z: jax.Array, targets: PyTree) -> Expansion:
+    def expand(self, z: jax.Array, targets: PyTree, tile: int = 4096) -> Expansion:
         """ρ and its derivatives for many examples, from predictions of shape (b, K)."""
-        return expand(_Links(self), z, targets)
+        return expand(_Links(self), z, targets, tile)
 
     def check_targets(self, targets: PyTree) -> None:
         """Raises if these targets, which are on the host, are out of range."""
@@ -139,8 +139,8 @@ class SoftmaxLoss(LinearLoss):
 
     num_classes: int = 2
 
-    def expand(self, z: jax.Array, targets: PyTree) -> Expansion:
-        return expand_softmax(z, targets, self.num_classes)
+    def expand(self, z: jax.Array, targets: PyTree, tile: int = 4096) -> Expansion:
+        return expand_softmax(z, targets, self.num_classes, tile)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -21,6 +21,8 @@ from scsg_jax._objective.finite_sum import (
 )
 from scsg_jax._sampling.batches import Examples
 
+_FEW, _MANY = 2**12, 2**15  # predictions in one call of the link from the host
+
 
 @pytree
 class LinearSum(FiniteSum):
@@ -56,7 +58,11 @@ class LinearSum(FiniteSum):
 
     def link(self, z: jax.Array, examples: Examples) -> Expansion:
         """The examples' losses and their derivatives, given their predictions."""
-        return self.loss.expand(z, self.loss.split(examples.rows)[1])
+        return self._expand(z, self.loss.split(examples.rows)[1])
+
+    def _expand(self, z: jax.Array, targets: PyTree) -> Expansion:
+        entries = _FEW if xp.on_host() and self.size * z.shape[1] <= 2 * _FEW else _MANY
+        return self.loss.expand(z, targets, max(64, entries // z.shape[1]))
 
     def link_at(self, params: PyTree, examples: Examples) -> Expansion:
         return self.link(self.predict(params, examples), examples)
@@ -131,9 +137,7 @@ class LinearSum(FiniteSum):
         moves, (count, size, outputs) = z[1:], z.shape
         points = xp.concatenate([z[0], (z[0] + moves).reshape(-1, outputs)])
         targets = self.loss.split(examples.rows)[1]
-        link = self.loss.expand(
-            points, jax.tree.map(lambda y: xp.concatenate([y] * count), targets)
-        )
+        link = self._expand(points, jax.tree.map(lambda y: xp.concatenate([y] * count), targets))
         values, residuals = link.values.reshape(count, size), link.residuals.reshape(z.shape)
         first, last = (row_dots(r, moves) for r in (residuals[0], residuals[1:]))
 
