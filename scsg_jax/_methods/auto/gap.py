@@ -21,6 +21,7 @@ _QUADRATIC = 1.3  # up to this ratio between gain and decrement, the quadratic m
 _LEAST_RATE, _MOST_RATE = 1 / 3, 0.95  # allowed for the share of the gap that a stage leaves
 _SOLVED = 0.1  # that share if the model held and P was the whole Hessian
 _MARGIN = 1.5  # on a geometric series, whose rate worsens as the easy directions finish
+_HIDDEN = 4  # gains that slow directions may hold, when fast ones have set the rate so far
 _FADING = 4  # on the decrement at the stage end, for curvature that fell along the step
 
 
@@ -63,7 +64,8 @@ def _unfinished(
     rate = xp.clip(rate, _LEAST_RATE, _MOST_RATE)
     # A step that was cut short shows only that there is something to gain.
     scale = xp.where(found.length >= _WHOLE_STEP, gain, xp.maximum(gain, decrement))
-    series = _MARGIN * scale * rate / (1 - rate)
+    hidden = xp.minimum(_HIDDEN, 1 / (2 * evidence.least_share))
+    series = scale * xp.maximum(_MARGIN * rate / (1 - rate), hidden)
     solved = quadratic & evidence.well_preconditioned & (decrement <= _QUADRATIC * gain)
     left = xp.where(solved, _SOLVED * gain, series)
     left = xp.where(xp.isfinite(evidence.left), _FADING * evidence.left, left)

@@ -49,7 +49,6 @@ def _evidence(objective: FiniteSum, plan: Plan, old: AutoMemory, new: Proposal) 
     # Along a direction that it could not finish, a stage gains the decrement times its total reach.
     reach = xp.real(settings.inner_steps) * settings.step_size / (1 - settings.momentum)
     least = xp.maximum(plan.least_curvature / new.fit.overdamping, new.fit.least_curvature)
-    exposure = 100 * least * reach
     return Evidence(
         size=new.moments.magnitude + penalty,
         variation=new.slopes_sq + penalty,
@@ -65,7 +64,7 @@ def _evidence(objective: FiniteSum, plan: Plan, old: AutoMemory, new: Proposal) 
         can_lengthen=xp.asarray(new.can_lengthen),
         blurred=objective.blurred | (plan.fit is not None and centring.has_flat_column(objective)),
         overdamping=xp.asarray(new.fit.overdamping, value.dtype),
-        exposure=xp.minimum(exposure, 1),
+        least_share=least * reach,
         value=value,
         batch_variance=xp.fmax(new.slopes_sq, new.moments.slopes_sq),
         excess=new.solution.excess,

@@ -38,7 +38,7 @@ class Evidence(NamedTuple):
     can_lengthen: jax.Array  # whether the next stage can be given more of them
     blurred: jax.Array  # whether some column varies too little for this P to see it
     overdamping: jax.Array  # the most by which damping shortens a step
-    exposure: jax.Array  # for inner steps: the least share of the gap that they should gain
+    least_share: jax.Array  # of the gap, that inner steps gain: their reach times a least curvature
     value: jax.Array  # f(anchor) over the batch
     first_value: jax.Array  # f(origin)
     batch_variance: jax.Array  # the mean of ∇fᵢᵀ P⁻¹ ∇fᵢ, by the larger of two measurements
@@ -52,6 +52,11 @@ class Evidence(NamedTuple):
         """f(origin) − f(stage end), less what rounding may add to it."""
         error = 100 * xp.eps(self.size.dtype) * self.size
         return xp.fmax(self.first_value - self.value + self.gain - error, 0)
+
+    @property
+    def exposure(self) -> jax.Array:
+        """That share, allowing for the margin between what a run aims at and what it promises."""
+        return xp.minimum(100 * self.least_share, 1)
 
     def can_show(self, change: jax.Array) -> jax.Array:
         """Whether a change in f of this size matters to the gap that a run aims at."""
