@@ -54,8 +54,8 @@ def minimize(
             stages and every other method 20 passes.
         tol: Stop at a stage's starting point if the norm of the batch gradient there, plus two
             standard errors, is at most this. With a penalty that is not smooth, the gradient
-            mapping takes the gradient's place. With None, `auto` stops when it has converged or
-            stalled, and the other methods spend their budget.
+            mapping takes the gradient's place. With neither this nor `gap`, `auto` stops when it
+            has converged or stalled, and the other methods spend their budget.
         gap: Stop as soon as f − f* is at most this, in the objective's own units, with about 95%
             confidence. That need not read all the data. For `auto`.
         record_at: Points, in passes. The first stage end at or past each is recorded in

@@ -216,10 +216,10 @@ def auto() -> Method:
     by an estimate of the Hessian. Once the batch is all the data, a small or a wide model takes
     Newton steps instead. A line search checks every stage end before it becomes the result.
 
-    It reports `CONVERGED` only from all the data, and means a relative gap below 1e-4 by it; it
-    aims at 1e-7. Where rounding keeps it from that, it reports `STALLED`. It is meant for smooth
-    convex losses, which it differentiates twice. `result.state.memory` shows what it chose:
-    `batch_size`, `minibatch_size`, `inner_steps`, `step_size`, `momentum`, `decrement` (its
-    estimate of f − f*) and `undone`.
+    With `gap`, it reads only as much as that accuracy needs. Otherwise it reports `CONVERGED` only
+    from all the data, and means a relative gap below 1e-4 by it; it aims below 1e-6. Where rounding
+    keeps it from that, it reports `STALLED`. It is meant for smooth convex losses, which it
+    differentiates twice. `result.state.memory` shows what it chose: `batch_size`, `minibatch_size`,
+    `inner_steps`, `step_size`, `momentum`, `decrement` and `undone`.
     """
     return Auto()
