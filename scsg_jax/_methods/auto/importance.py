@@ -30,7 +30,8 @@ class Moments(NamedTuple):
 
     magnitude: jax.Array  # the mean of |fᵢ|
     typical: jax.Array  # (the mean of |fᵢ|^¼)⁴, which outliers hardly move
-    slopes_sq: Scalar = 0.0  # the mean of ∇fᵢᵀP⁻¹∇fᵢ under the last stage's P, if it was measured
+    variance: Scalar = 0.0  # the mean of wᵢ² ∇fᵢᵀP⁻¹∇fᵢ under the last stage's P, if it is measured
+    weight_sq: Scalar = 1.0  # the mean of wᵢ², for example weights with a mean of 1
     extents: PyTree = None  # for a large model; see `damping`
 
     @property
@@ -177,22 +178,24 @@ def anchor_with_pool(
         rows = Examples(chunk.index, priority.astype(xp.float32), kept=seen.kept)
         # Nor can fitting one example gain more than its loss.
         most = 2 * xp.real(batch.size) * (abs(seen.values) + old.typical_loss)
-        means = chunk.mean(xp.stack([*_powers(seen.values), xp.fmin(seen.slopes_sq, most)]).T)
+        weights = chunk.weigh(xp.full_like(most, xp.real(batch.size) / len(positions)))
+        noise = weights * xp.fmin(seen.slopes_sq, most)
+        means = chunk.mean(xp.stack([*_powers(seen.values), noise, weights]).T)
         if extents is not None:
             extents = damping.larger(extents, damping.extents(plain, old, chunk, key))
         return total.add((seen.grad, means)), slots.admit(key, rows, positions, shared), extents
 
     start = (
-        Total.like((params, xp.zeros(4, old.noise.dtype)), objective.data, batch),
+        Total.like((params, xp.zeros(5, old.noise.dtype)), objective.data, batch),
         _Slots.empty(min(size, int(batch.size)) if xp.on_host() else size, kept),
         None if plan.fit is None else damping.no_extents(objective, old),
     )
     total, slots, extents = objective.data.scan(
         batch, visit, start, True, objective.most_in_a_chunk
     )
-    grad, (value, magnitude, root, slopes_sq) = total.sum
+    grad, (value, magnitude, root, variance, weight_sq) = total.sum
     pool = _resample(slots, batch, key, max(least, power_of_two(2 * size)))
-    moments = Moments(magnitude, root**4, slopes_sq, extents)
+    moments = Moments(magnitude, root**4, variance, weight_sq, extents)
     return objective.make_anchor(params, grad, value, batch), moments, pool
 
 

@@ -66,7 +66,7 @@ def _evidence(objective: FiniteSum, plan: Plan, old: AutoMemory, new: Proposal) 
         overdamping=xp.asarray(new.fit.overdamping, value.dtype),
         least_share=least * reach,
         value=value,
-        batch_variance=xp.fmax(new.slopes_sq, new.moments.slopes_sq),
+        batch_variance=xp.fmax(new.slopes_sq * new.moments.weight_sq, new.moments.variance),
         excess=new.solution.excess,
         first_value=xp.where(old.batch_size == 0, value, old.first_value),
     )

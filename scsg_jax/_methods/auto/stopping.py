@@ -41,7 +41,7 @@ class Evidence(NamedTuple):
     least_share: jax.Array  # of the gap, that inner steps gain: their reach times a least curvature
     value: jax.Array  # f(anchor) over the batch
     first_value: jax.Array  # f(origin)
-    batch_variance: jax.Array  # the mean of ∇fᵢᵀ P⁻¹ ∇fᵢ, by the larger of two measurements
+    batch_variance: jax.Array  # the mean of wᵢ² ∇fᵢᵀ P⁻¹ ∇fᵢ: the larger of two estimates
     excess: Scalar  # the part of the decrement that a Newton step does not take
     # The line search adds the rest.
     gain: Scalar = 0.0  # f(anchor) − f(stage end)

@@ -69,9 +69,8 @@ def settings(
 
     # Draw as many examples as the batch has, but take enough steps to get somewhere, and no
     # more than solve the batch's problem many times over.
-    solves = 15 if plan.well_preconditioned else 30
     steps = xp.maximum(batch_size / minibatch_size, xp.minimum(64, 8 / step_size))
-    steps = xp.maximum(xp.minimum(steps, solves / step_size), LEAST_STEPS)
+    steps = xp.maximum(xp.minimum(steps, 30 / step_size), LEAST_STEPS)
 
     slow = (memory.batch_size == n) & (decrement > _SLOW * memory.decrement)
     most = max(2 * n, min(2**19, 2**28 // optax.tree.size(anchor.params))) / minibatch_size
