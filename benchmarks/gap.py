@@ -94,7 +94,7 @@ def cheapest(solve: Callable[..., sj.Result], key: jax.Array, gap: Any, request:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=40)
+    parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--match", default="", help="only the problems with this in their name")
     arguments = parser.parse_args()
     keys = jax.random.split(KEY, arguments.seeds)

@@ -5,6 +5,7 @@ import jax
 import pytest
 
 # Most of the suite's time is compilation, and most of that is optimising code that runs briefly.
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # for child processes
 jax.config.update("jax_disable_most_optimizations", True)
 
 

@@ -169,7 +169,7 @@ def test_a_lasso_on_full_sets_of_dummies(rng):
 
 
 @both_ways
-def test_softmax_has_the_right_hessian_and_its_classes_do_not_drift_together(rng, own):
+def test_softmax_has_the_right_hessian_and_its_classes_do_not_drift_together(rng, own, optimised):
     X = rng.normal(size=(N, D)) + 3
     y = (X[:, :3] + rng.gumbel(size=(N, 3))).argmax(axis=1)
     result = solve(sj.losses.softmax(3), X, y, own=own)
