@@ -20,6 +20,7 @@ LEAST_STEPS = 16
 _LEAST_GROWTH = 1.5
 _AHEAD = 1.6  # the margin by which a batch aims below a requested gap
 _NOISE_MARGIN = 0.6  # of b / (mean smoothness); steps are unstable from about 1 on
+_UNDAMPED_MARGIN = 0.2  # for a small model's diagonal, under which rare features overshoot at 0.3
 _SPIKE = 9  # a step may be three times as long as the recent ones
 _SLOW = 0.4  # a stage that leaves this share of the decrement was too short
 
@@ -62,7 +63,8 @@ def settings(
 ) -> Settings:
     """Curvature bounds one step, and noise bounds the reach: the step with its momentum."""
     n, batch_size, minibatch_size = objective.size, xp.real(anchor.size), plan.minibatch
-    reach = memory.trust * _NOISE_MARGIN * minibatch_size / xp.maximum(spectrum.trace, 1)
+    margin = _NOISE_MARGIN if plan.fit or plan.well_preconditioned else _UNDAMPED_MARGIN
+    reach = memory.trust * margin * minibatch_size / xp.maximum(spectrum.trace, 1)
     if plan.well_preconditioned:  # then momentum has nothing to add but noise
         reach = xp.minimum(reach, memory.trust)
     step_size = xp.minimum(memory.trust / xp.maximum(spectrum.largest, 0.25), reach)
