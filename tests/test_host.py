@@ -122,7 +122,9 @@ def test_a_callback_runs_in_jax_and_gets_jax_arrays():
     assert set(seen) == {(False, True)} and not xp.on_host()
 
 
-@pytest.mark.parametrize("key", [KEY, jax.random.PRNGKey(7), jax.random.key(2**31 - 1, impl="rbg")])
+@pytest.mark.parametrize(
+    "key", [KEY, np.asarray(jax.random.PRNGKey(7)), jax.random.key(2**31 - 1, impl="rbg")]
+)
 def test_the_host_derives_the_seed_that_jax_does(key):
     with xp.using_host():
         seed = prng.seed_of(key)

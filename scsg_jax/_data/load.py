@@ -88,12 +88,10 @@ def example_of(data: PyTree) -> PyTree:
         return load(data, Access.PROGRAM).example()
 
     def row(x: Any) -> jax.ShapeDtypeStruct:
-        shape = shape_of(x, x.shape[1:])
-        return (
-            shape.update(dtype=jnp.result_type(shape.dtype, np.float32))
-            if sparse.is_sparse(x)
-            else shape
-        )
+        like = shape_of(x, x.shape[1:])
+        if sparse.is_sparse(x):  # its entries are read as floats
+            return like.update(dtype=jnp.result_type(like.dtype, np.float32))
+        return like
 
     return jax.tree.map(row, arrays)
 

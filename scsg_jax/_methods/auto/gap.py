@@ -21,7 +21,7 @@ _QUADRATIC = 1.3  # up to this ratio between gain and decrement, the quadratic m
 _LEAST_RATE, _MOST_RATE = 1 / 3, 0.95  # allowed for the share of the gap that a stage leaves
 _SOLVED = 0.1  # that share if the model held and P was the whole Hessian
 _MARGIN = 1.5  # on a geometric series, whose rate worsens as the easy directions finish
-_HIDDEN = 4  # gains that slow directions may hold, when fast ones have set the rate so far
+_HIDDEN = 10  # gains that slow directions may still hold; on MNIST with a plain loss, over 4
 _FADING = 4  # on the decrement at the stage end, for curvature that fell along the step
 
 
