@@ -43,6 +43,18 @@ def test_the_true_gap_is_within_the_request_after_less_than_a_pass(name):
     assert np.median([r.passes for r in results]) < 1 and np.median(gaps) > request / 50
 
 
+@pytest.mark.parametrize("others", [0, 1e-4])
+def test_a_batch_that_misses_the_rows_with_weight_proves_nothing(others):
+    heavy = np.zeros(N, bool)
+    heavy[1000:1040] = True
+    y, weights = np.where(heavy, 3 + X[:, 0], 0), np.where(heavy, 1, others)
+    result = solve(sj.losses.least_squares(), X, y, gap=1e-3, weights=weights)
+    design = np.column_stack([X, np.ones(N)]) * np.sqrt(weights / weights.sum())[:, None]
+    best = np.linalg.lstsq(design, y * design[:, -1])[0]
+    error = np.append(result.params["coef"], result.params["intercept"]) - best
+    assert result.status == sj.Status.CONVERGED and ((design @ error) ** 2).sum() / 2 < 1e-3
+
+
 def test_the_cost_does_not_depend_on_n():
     def examples(n):
         source = sj.RowSource(lambda rows: (X[rows % N], LABELS[rows % N]), n)

@@ -35,7 +35,7 @@ def estimate(evidence: Evidence, found: Found, old: AutoMemory, new: AutoMemory,
     sampling = _sampling(evidence, new, n, quadratic)
     total = sampling + _unfinished(evidence, found, old, n, quadratic)
     # Until the model holds, V is not yet what it will be, and the batch should grow in full.
-    to_close = xp.where(quadratic, sampling, xp.finfo(sampling.dtype).max)
+    to_close = xp.fmin(xp.where(quadratic, sampling, xp.inf), xp.finfo(sampling.dtype).max)
     return Gap(
         xp.where(evidence.blurred, xp.inf, total),
         xp.where(new.batch_size < n, to_close, found.gain),

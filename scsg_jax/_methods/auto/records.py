@@ -14,6 +14,8 @@ from scsg_jax._objective import centring
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._state import State
 
+_LEAST_EFFECTIVE = 256  # Kish's effective sample size, below which a variance is not trusted
+
 
 def after_measuring(
     objective: FiniteSum, plan: Plan, state: State, new: Proposal
@@ -41,6 +43,16 @@ def _memory(objective: FiniteSum, state: State, new: Proposal) -> AutoMemory:
     return memory._replace(batch_size=anchor.size)
 
 
+def _variance(new: Proposal) -> jax.Array:
+    """Infinite if the example weights leave the batch too few examples to stand for the data.
+
+    Over all the data their mean square is at least 1, so a batch with less has missed heavy rows.
+    """
+    weight_sq = new.moments.weight_sq
+    enough = (weight_sq > 0.98) & (xp.real(new.anchor.size) > _LEAST_EFFECTIVE * weight_sq)
+    return xp.where(enough, xp.fmax(new.slopes_sq * weight_sq, new.moments.variance), xp.inf)
+
+
 def _evidence(objective: FiniteSum, plan: Plan, old: AutoMemory, new: Proposal) -> Evidence:
     params, metric, settings = new.anchor.params, new.fit.metric, new.settings
     penalty = objective.penalty.value(params)
@@ -66,7 +78,7 @@ def _evidence(objective: FiniteSum, plan: Plan, old: AutoMemory, new: Proposal) 
         overdamping=xp.asarray(new.fit.overdamping, value.dtype),
         least_share=least * reach,
         value=value,
-        batch_variance=xp.fmax(new.slopes_sq * new.moments.weight_sq, new.moments.variance),
+        batch_variance=_variance(new),
         excess=new.solution.excess,
         first_value=xp.where(old.batch_size == 0, value, old.first_value),
     )
