@@ -75,9 +75,9 @@ def test_the_host_and_a_traced_program_take_the_same_path():
     assert direct.status == traced.status == sj.Status.CONVERGED
     assert direct.num_stages == traced.num_stages
     assert jax.tree.map(jax.typeof, direct.state) == jax.tree.map(jax.typeof, traced.state)
-    # After the first stage, different draws would leave objectives that differ by 1e-4 or more.
+    # Rounding moves a few draws by importance. Other batches would differ by 1e-4 or more.
     first, second = (float(r.history.metrics["loss"][0]) for r in (direct, traced))
-    assert first == pytest.approx(second, abs=2e-6)
+    assert first == pytest.approx(second, abs=2e-5)
     np.testing.assert_allclose(direct.params["coef"], traced.params["coef"], atol=1e-3)
 
 
