@@ -78,7 +78,9 @@ def test_the_host_and_a_traced_program_take_the_same_path():
     # Rounding moves a few draws by importance. Other batches would differ by 1e-4 or more.
     first, second = (float(r.history.metrics["loss"][0]) for r in (direct, traced))
     assert first == pytest.approx(second, abs=2e-5)
-    np.testing.assert_allclose(direct.params["coef"], traced.params["coef"], atol=1e-3)
+    best = reference.minimum(reference.logistic, X, Y)
+    for result in (direct, traced):
+        assert reference.value(reference.logistic, result.params, X, Y) - best < 1e-5
 
 
 def test_a_loss_that_closes_over_a_mapped_value_gets_a_program():
