@@ -7,12 +7,12 @@ from typing import Any
 
 import jax
 from jax.flatten_util import ravel_pytree
-from optax.tree import add, mul, scale, sub
+from optax.tree import add, mul, sub
 
 from scsg_jax._core import xp
 from scsg_jax._core.tree import PyTree, Scalar, flatten, is_float, working_dtype
 
-__all__ = ["add", "mul", "scale", "sub"]  # these use nothing but operators
+__all__ = ["add", "mul", "sub"]  # these use nothing but operators
 
 
 def cast_like(tree: PyTree, like: PyTree) -> PyTree:

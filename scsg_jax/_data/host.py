@@ -101,11 +101,7 @@ class HostData(Data):
 
     @property
     def pace(self) -> Pace:
-        if self.entries is None:
-            return _PACE
-        # A chunk also pays for a dense gradient, so it should hold no fewer entries than that.
-        rows = max(_PACE.chunk_rows, self.entries.num_columns // self.entries.width)
-        return _PACE._replace(chunk_rows=rows, chunk_bytes=rows * self.row_bytes)
+        return _PACE if self.entries is None else self.entries.paced(_PACE, self.row_bytes)
 
     def chunk_size(self, limit: int, most: int | None = None) -> int:
         """A power of two, so that it holds a whole number of a kernel's tiles."""

@@ -67,6 +67,11 @@ class Entries:
 
         return lax.fori_loop(jnp.int32(0), -(-ends[-1] // size), visit_tile, carry)
 
+    def paced(self, pace: Pace, row_bytes: int) -> Pace:
+        """A chunk also pays for a dense gradient, so it should hold no fewer entries than that."""
+        rows = max(pace.chunk_rows, self.num_columns // self.width)
+        return pace._replace(chunk_rows=rows, chunk_bytes=rows * row_bytes)
+
     def densify(self, spans: Spans) -> jax.Array:
         """Just these rows as a dense array."""
 
@@ -90,12 +95,7 @@ class SparseData(Data):
 
     @property
     def pace(self) -> Pace:
-        pace = super().pace
-        if self.dense_rows:
-            return pace
-        # A chunk also pays for a dense gradient, so it should hold no fewer entries than that.
-        rows = max(pace.chunk_rows, self.entries.num_columns // self.entries.width)
-        return pace._replace(chunk_rows=rows, chunk_bytes=rows * self.row_bytes)
+        return super().pace if self.dense_rows else self.entries.paced(super().pace, self.row_bytes)
 
 
 def map_spans(function: Callable[[Spans], Any], rows: Any) -> Any:

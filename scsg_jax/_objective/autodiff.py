@@ -26,11 +26,11 @@ from scsg_jax._objective.finite_sum import (
     Secant,
     Segments,
     Structure,
+    rows_for_products,
 )
 from scsg_jax._sampling.batches import Examples
 
 _TILE_BYTES = 2**21
-_PRODUCT_ENTRIES = 2**19  # rows times directions, in the products that are held at once
 
 
 @pytree
@@ -117,7 +117,7 @@ class AutodiffSum(FiniteSum):
         if not xp.on_host():
             return _linearized(examples, self, params, secant)
         small = sum(x.size for x in jax.tree.leaves(params)) == width
-        most = max(64, _PRODUCT_ENTRIES // width) if small else 256
+        most = rows_for_products(width) if small else 256
 
         def products(stack: PyTree) -> tuple[PyTree, jax.Array]:
             count, found = len(jax.tree.leaves(stack)[0]), []

@@ -1,4 +1,4 @@
-"""From a user's loss, parameters, data and options to an `FiniteSum`, checking each."""
+"""From a user's loss, parameters, data and options to a `FiniteSum`, checking each."""
 
 import dataclasses
 import functools

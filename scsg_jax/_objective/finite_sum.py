@@ -17,7 +17,7 @@ from scsg_jax._penalties.base import Penalty
 from scsg_jax._sampling.batches import Batch, Everything, Examples
 
 _GRADIENT_BYTES = 2**23  # the most that per-example gradients take at once
-_PREDICTIONS = 2**19  # at one point, for a chunk
+_PREDICTIONS = 2**19  # that are held for a chunk
 TINY = 1e-20  # a loss or a curvature below this counts as none
 
 
@@ -73,6 +73,16 @@ class Secant(NamedTuple):
 
 # From T stacked directions v to the stacked H v, and the slopes ∇fᵢ · v with shape (T, b).
 Products = Callable[[PyTree], tuple[PyTree, jax.Array]]
+
+
+def one_at_a_time(products: Products) -> Callable[[PyTree], PyTree]:
+    """H v for a single direction."""
+    return lambda direction: pick(products(pick(direction, None))[0], 0)
+
+
+def rows_for_products(directions: int) -> int:
+    """The most rows whose products with this many directions may be held at once."""
+    return max(64, _PREDICTIONS // directions)
 
 
 @pytree
@@ -184,8 +194,7 @@ class FiniteSum(Objective):
         self, params: PyTree, examples: Examples, secant: Secant, width: int = 1
     ) -> Callable[[PyTree], PyTree]:
         """`products`, for one direction."""
-        products = self.products(params, examples, secant, width)
-        return lambda direction: pick(products(pick(direction, None))[0], 0)
+        return one_at_a_time(self.products(params, examples, secant, width))
 
     def most_rows(self, params: PyTree) -> int:
         """The most rows for which `example_grads` may be held at once."""

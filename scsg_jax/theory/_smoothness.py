@@ -39,7 +39,7 @@ def each_smoothness(objective: FiniteSum, params: PyTree, examples: Examples) ->
     if isinstance(objective, LinearSum):
         curvature = objective.loss.smoothness
         if curvature is None:
-            hessians = objective.link(objective.predict(params, examples), examples).hessians()
+            hessians = objective.link_at(params, examples).hessians()
             curvature = jnp.abs(jnp.linalg.eigvalsh(hessians)).max(axis=1)
         return curvature * objective.feature_norms_sq(params, examples)
 

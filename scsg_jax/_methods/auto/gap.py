@@ -9,14 +9,13 @@ from typing import NamedTuple
 import jax
 
 from scsg_jax._core import xp
-from scsg_jax._methods.auto.line_search import Found
+from scsg_jax._methods.auto.line_search import WHOLE_STEP, Found
 from scsg_jax._methods.auto.memory import AutoMemory
 from scsg_jax._methods.auto.stopping import Evidence
 from scsg_jax._objective.finite_sum import TINY
 
 _QUANTILE = 2.7  # the 95% point of χ²ₖ / k is about 1 + this / √k
 _UNSEEN = 3 * 3  # B draws may miss a share of 3/B, which may lose 3 times what the rest has gained
-_WHOLE_STEP = 0.7  # a line search that goes this far has not cut the step short
 _QUADRATIC = 1.3  # up to this ratio between gain and decrement, the quadratic model held
 _LEAST_RATE, _MOST_RATE = 1 / 3, 0.95  # allowed for the share of the gap that a stage leaves
 _SOLVED = 0.1  # that share if the model held and P was the whole Hessian
@@ -31,7 +30,7 @@ class Gap(NamedTuple):
 
 
 def estimate(evidence: Evidence, found: Found, old: AutoMemory, new: AutoMemory, n: int) -> Gap:
-    quadratic = (found.length >= _WHOLE_STEP) & (found.gain <= _QUADRATIC * evidence.decrement)
+    quadratic = (found.length >= WHOLE_STEP) & (found.gain <= _QUADRATIC * evidence.decrement)
     sampling = _sampling(evidence, new, n, quadratic)
     total = sampling + _unfinished(evidence, found, old, n, quadratic)
     # Until the model holds, V is not yet what it will be, and the batch should grow in full.
@@ -63,7 +62,7 @@ def _unfinished(
     rate = xp.fmax(rate, xp.where(old.batch_size == n, gain / (old.gap_to_close + TINY), 0))
     rate = xp.clip(rate, _LEAST_RATE, _MOST_RATE)
     # A step that was cut short shows only that there is something to gain.
-    scale = xp.where(found.length >= _WHOLE_STEP, gain, xp.maximum(gain, decrement))
+    scale = xp.where(found.length >= WHOLE_STEP, gain, xp.maximum(gain, decrement))
     hidden = xp.minimum(_HIDDEN, 1 / (2 * evidence.least_share))
     series = scale * xp.maximum(_MARGIN * rate / (1 - rate), hidden)
     solved = quadratic & evidence.well_preconditioned & (decrement <= _QUADRATIC * gain)

@@ -24,6 +24,7 @@ from scsg_jax._objective.finite_sum import FiniteSum, Segments
 from scsg_jax._objective.view import Anchor
 from scsg_jax._sampling.batches import Batch, Examples
 
+WHOLE_STEP = 0.7  # a search that goes this far has not cut the step short
 _MOST_ROUNDS = 8
 _STANDARD_ERRORS = 3  # by which a sample must show that a point is better than the start
 _ROUNDINGS = 128  # that are compared, of a point whose last digits matter

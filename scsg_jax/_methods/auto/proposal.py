@@ -110,7 +110,7 @@ def inner_steps(
         fit = plan.fit(objective, site, objective.data.take(pool.sample(sample_key, size)), fit_key)
         metric = fit.metric
         no_secant = site.secant._replace(share=0 * site.secant.share)
-        product = objective.hessian_product(params, trial, no_secant, WIDTH if xp.on_host() else 1)
+        product = objective.hessian_product(params, trial, no_secant, WIDTH)
 
     decrement = metric.decrement(objective, params, objective.with_ridge(params, anchor.grad))
     solution = still = Solution(Step(zeros_like(params), params), decrement, excess=0 * decrement)

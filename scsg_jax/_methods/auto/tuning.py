@@ -7,7 +7,7 @@ import optax
 
 from scsg_jax._core import xp
 from scsg_jax._core.tree import Scalar
-from scsg_jax._methods.auto.line_search import Found
+from scsg_jax._methods.auto.line_search import WHOLE_STEP, Found
 from scsg_jax._methods.auto.memory import LEAST_DAMPING, MOST_DAMPING, AutoMemory
 from scsg_jax._methods.auto.plan import FEW_ROWS, Plan
 from scsg_jax._methods.auto.preconditioners.base import Spectrum
@@ -105,7 +105,7 @@ def adapt(
     """As in a trust-region method: bolder after a step that held, more careful after one cut."""
     length, noise = found.length, evidence.noise(found)
     overshot = (length < 1) & ~(found.whole_rise <= noise)
-    newton = xp.where(length > 0.7, 1 / (8 * length), xp.where(length > 0.4, 1, 8))
+    newton = xp.where(length > WHOLE_STEP, 1 / (8 * length), xp.where(length > 0.4, 1, 8))
     # Inner steps that gained nearly what the slope promised were held back. And at the end damping
     # must go altogether, or it would pass for convergence.
     held_back = found.whole_rise < 0.9 * found.whole_slope

@@ -9,7 +9,6 @@ from scsg_jax._core import xp
 from scsg_jax._core.algebra import (
     add,
     add_scale,
-    pick,
     sub,
     vdot,
     zeros_like,
@@ -28,7 +27,7 @@ from scsg_jax._methods.auto.preconditioners.base import (
 )
 from scsg_jax._methods.auto.preconditioners.linear import Centred
 from scsg_jax._objective import centring
-from scsg_jax._objective.finite_sum import FiniteSum, Secant
+from scsg_jax._objective.finite_sum import FiniteSum, Secant, one_at_a_time
 from scsg_jax._objective.linear import LinearSum
 from scsg_jax._sampling.batches import Examples
 
@@ -63,8 +62,7 @@ class Model(NamedTuple):
             return self.objective.hessian_product(self.params, self.rows, self.secant)
         assert isinstance(self.objective, LinearSum)
         link = self.objective.link(self.predictions, self.rows)
-        products = self.objective.products_for(link, self.rows, self.secant)
-        return lambda direction: pick(products(pick(direction, None))[0], 0)
+        return one_at_a_time(self.objective.products_for(link, self.rows, self.secant))
 
 
 @kernel

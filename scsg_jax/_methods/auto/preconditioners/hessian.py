@@ -31,11 +31,10 @@ from scsg_jax._methods.auto.preconditioners.base import (
 )
 from scsg_jax._methods.auto.preconditioners.factor import inverse_root
 from scsg_jax._objective import centring
-from scsg_jax._objective.finite_sum import TINY, FiniteSum, Secant
+from scsg_jax._objective.finite_sum import TINY, FiniteSum, Secant, rows_for_products
 from scsg_jax._sampling.batches import Batch, Examples
 
 _ABSENT = TINY**-0.5  # the scale of a parameter that nothing in the batch depends on
-_PRODUCT_ENTRIES = 2**19  # rows times parameters, in the products that are held at once
 _WEAK = 100  # an eigenvalue below this many ε of the largest is measured again
 _FLAT = 16  # below this many ε² of the largest it counts as 0
 
@@ -107,7 +106,7 @@ def fit_hessian(objective: FiniteSum, site: Site, sample: Batch, refine: Scalar 
             images, slopes = plain.products(params, chunk, site.secant, size)(stack)
             return as_rows(images), chunk.mean(slopes.T), chunk.mean(slopes.T**2)
 
-        stack, most = as_stack(basis, params), max(64, _PRODUCT_ENTRIES // size)
+        stack, most = as_stack(basis, params), rows_for_products(size)
         images, slopes, squares = objective.mean(products, sample, most=most)
         # Of the two products that give an entry, the one with the weaker vector rounds less.
         upper = xp.triu(matmul(images + basis * ridge, basis.T))
