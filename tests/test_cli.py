@@ -5,6 +5,7 @@ import functools
 import gzip
 import hashlib
 import http.server
+import lzma
 import threading
 
 import numpy as np
@@ -39,6 +40,17 @@ def test_idx_folder(tmp_path, suffix, pack):
     assert_images(datasets.load(str(write_idx(tmp_path, None, suffix, pack))))
 
 
+@pytest.mark.parametrize("copy", ["train-{}-idx{}-ubyte", "train-{}.idx{}-ubyte", "{0}/{0}"])
+def test_idx_folder_with_packed_and_unpacked_copies(tmp_path, copy):
+    write_idx(tmp_path, None, ".gz", gzip.compress)
+    for kind, array in (("images", IMAGES), ("labels", LABELS)):
+        name = f"train-{kind}-idx{array.ndim}-ubyte" if "/" in copy else kind
+        path = tmp_path / copy.format(name, array.ndim)
+        path.parent.mkdir(exist_ok=True)
+        path.write_bytes(idx(array))
+    assert_images(datasets.load(str(tmp_path)))
+
+
 def test_npz(tmp_path):
     np.savez(tmp_path / "d.npz", X=IMAGES, y=np.array([["b"], ["a"], ["b"], ["c"]]))
     assert_images(datasets.load(str(tmp_path / "d.npz")))
@@ -53,6 +65,7 @@ def test_npz(tmp_path):
         ("# café\n\n" + LIBSVM.replace("\n", " # note\n  \n")).encode("cp1252"),
         LIBSVM.replace("+1", "2").replace("-1 ", "1\t").strip().encode(),
         bz2.compress(LIBSVM.encode()),
+        lzma.compress(LIBSVM.encode()),
     ],
 )
 def test_libsvm_as_people_save_it(tmp_path, raw):
@@ -77,6 +90,7 @@ BAD_DATA = {
     "needs one IDX file of images": lambda f: f,
     "is truncated: it has 39 bytes": lambda f: write_idx(f, idx(IMAGES)[:-1]),
     "truncated or damaged": lambda f: write_idx(f, gzip.compress(idx(IMAGES))[:-9]),
+    "is truncated or damaged": lambda f: file(f, "d.xz", lzma.compress(LIBSVM.encode())[:-9]),
     "not an IDX file": lambda f: write_idx(f, b"<html>"),
     "3 examples but labels": lambda f: write_idx(f, idx(IMAGES[:3])),
     "not an .npz archive": lambda f: file(f, "d.npz", b"PK\x03\x04"),

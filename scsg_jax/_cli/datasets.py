@@ -14,6 +14,7 @@ import numpy as np
 from scsg_jax._cli.files import DataError, read_bytes
 
 _IDX_TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
+_PACKED = (".gz", ".bz2", ".xz")
 _MOST_DENSE = 2**26  # entries up to which a LIBSVM file is made dense, however sparse it is
 
 
@@ -65,19 +66,28 @@ def read_idx(path: Path) -> np.ndarray:
 
 def _idx_pair(folder: Path) -> list[Path]:
     """The images and the labels: the training pair, if there are several."""
-    files = sorted(p for p in folder.iterdir() if p.is_file() and not p.name.startswith("."))
-    files = [p for p in files if re.search("idx|ubyte", p.name.lower())]
+    # Some tools unpack each file into a folder of its own name.
+    files = [
+        p for p in (*sorted(folder.iterdir()), *sorted(folder.glob("*ubyte*/*"))) if p.is_file()
+    ]
+    files = [p for p in files if re.search("idx|ubyte", p.name.lower()) and p.name[0] != "."]
     files = [p for p in files if "train" in p.name.lower()] or files
     pair = []
     for kind in ("images", "labels"):
         found = [p for p in files if kind in p.name.lower()]
-        if len({p.name.removesuffix(".gz") for p in found}) != 1:
+        if len({_stem(p) for p in found}) != 1:
             have = ", ".join(p.name for p in found) or "none"
             raise DataError(
                 f"{folder} needs one IDX file of {kind}, such as train-{kind}-idx…, but has {have}."
             )
-        pair.append(found[0])
+        pair.append(min(found, key=lambda p: p.suffix.lower() in _PACKED))
     return pair
+
+
+def _stem(path: Path) -> str:
+    """What copies of a file share. Unpacking often turns `-idx3` into `.idx3`."""
+    name = path.stem if path.suffix.lower() in _PACKED else path.name
+    return re.sub(r"[-._]", "", name.lower())
 
 
 def _read_npz(path: Path) -> tuple[np.ndarray, np.ndarray]:
