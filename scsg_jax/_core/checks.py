@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from scsg_jax._core.tree import PyTree, is_float, is_traced, leaf_name
+from scsg_jax._core.tree import PyTree, is_float, is_key, is_traced, leaf_name
 
 INT32_MAX = 2**31 - 1
 
@@ -17,6 +17,9 @@ INT32_MAX = 2**31 - 1
 def positive(name: str, value: Any, *, or_zero: bool = False, or_inf: bool = False) -> Any:
     """Returns `value` if it is positive and finite. A traced value is taken on trust."""
     if is_traced(value):
+        return value
+    if isinstance(value, jax.Array):
+        positive(name, jax.device_get(value), or_zero=or_zero, or_inf=or_inf)
         return value
     if np.asarray(value).dtype.kind not in "fiu" and not is_float(value):
         raise TypeError(f"{name} must be a number, but it is {value!r}.")
@@ -45,7 +48,7 @@ def count(name: str, value: Any, *, least: int = 1) -> int:
             "pass a Python integer."
         )
     if isinstance(value, (np.ndarray, jax.Array)) and not value.shape:
-        value = value.item()
+        value = jax.device_get(value).item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be an integer, but it is {value!r}.")
     if not float(value).is_integer() or value < least:  # type: ignore[operator]
@@ -66,7 +69,7 @@ def choice(name: str, value: Any, allowed: Sequence[str]) -> str:
 def key(value: Any) -> jax.Array:
     """Returns `value` if it is one typed or legacy JAX key."""
     if isinstance(value, (jax.Array, np.ndarray)):
-        typed = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+        typed = is_key(value)
         legacy = value.dtype == np.uint32 and value.shape[-1:] in ((2,), (4,))
         if (typed and value.ndim == 0) or (legacy and value.ndim == 1):
             return value  # type: ignore[return-value]

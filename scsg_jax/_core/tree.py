@@ -81,9 +81,20 @@ def _is_float_type(dtype: Any) -> bool:
     return jnp.issubdtype(dtype, jnp.floating)
 
 
+def is_key(x: Any) -> bool:
+    """Whether `x` is an array of typed random keys."""
+    return jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
+
+
 def is_traced(tree: PyTree) -> bool:
     """Whether any leaf belongs to a JAX transformation, so that its value is unknown."""
     return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree))
+
+
+def varying_axes(tree: PyTree) -> frozenset[Any]:
+    """The axes of a `shard_map` along which any leaf varies."""
+    leaves = (x for x in jax.tree.leaves(tree) if is_traced(x))
+    return frozenset().union(*(jax.typeof(x).manual_axis_type.varying for x in leaves))
 
 
 def under_jit() -> bool:
@@ -98,6 +109,17 @@ def shape_of(array: Any, shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
     """`shape`, with the dtype that JAX would give `array`."""
     dtype = jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True)
     return jax.ShapeDtypeStruct(shape, dtype)
+
+
+def signature(tree: PyTree) -> tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]:
+    """The structure of `tree` and the types of its leaves, in hashable form."""
+    leaves, structure = flatten(tree)
+    return structure, tuple(
+        shape_of(x, x.shape)
+        if hasattr(x, "dtype")
+        else jax.ShapeDtypeStruct((), jnp.result_type(x), weak_type=True)
+        for x in leaves
+    )
 
 
 def leaf_name(root: str, path: Any) -> str:
