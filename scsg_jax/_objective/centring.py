@@ -8,7 +8,6 @@ centre, and these functions then leave its coordinates alone.
 import dataclasses
 
 import jax
-import numpy as np
 
 from scsg_jax._core import xp
 from scsg_jax._core.algebra import zeros_like
@@ -16,15 +15,14 @@ from scsg_jax._core.tree import PyTree, flatten, is_float, rounded, working_dtyp
 from scsg_jax._data.sparse import map_spans
 from scsg_jax._objective.compensated import add_dot
 from scsg_jax._objective.finite_sum import FiniteSum
-from scsg_jax._sampling.batches import Examples
+from scsg_jax._sampling.batches import Examples, spread_rows
 
 _PILOT_ROWS = 32
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and follow no period in the data
 
 
 def _pilot(objective: FiniteSum) -> Examples:
     """A few rows from all over the data, the same each time."""
-    places = np.arange(min(objective.size, _PILOT_ROWS)) * _GOLDEN % 1 * objective.size
+    places = spread_rows(objective.size, _PILOT_ROWS)
     return objective.data.take(Examples(xp.asarray(places, xp.int32)))
 
 
@@ -64,8 +62,8 @@ def applied(objective: FiniteSum, examples: Examples) -> tuple[FiniteSum, Exampl
     """`examples` with centred features, and the objective for them: centring happens once."""
     if objective.centre is None or xp.known_zero(objective.centre):
         return objective, examples
-    features, targets = examples.rows
-    rows = features.astype(objective.centre.dtype) - objective.centre, targets
+    features, *others = examples.rows
+    rows = features.astype(objective.centre.dtype) - objective.centre, *others
     return centred(objective, None), examples._replace(rows=rows)
 
 

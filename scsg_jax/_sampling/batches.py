@@ -8,6 +8,7 @@ import numpy as np
 
 from scsg_jax._core import xp
 from scsg_jax._core.counter import multiply
+from scsg_jax._core.settings import relaxed
 from scsg_jax._core.tree import PyTree, Scalar, is_traced, pytree
 from scsg_jax._sampling import prng
 
@@ -120,6 +121,11 @@ def sample_subset(key: jax.Array, population: int, size: Scalar, limit: int | No
     return Subset(key, population, jnp.minimum(size, limit), limit)
 
 
+def spread_rows(population: int, count: int) -> np.ndarray:
+    """A few row numbers, from 0 on. Multiples of the golden ratio follow no period in the data."""
+    return (np.arange(min(population, count)) * (5**0.5 - 1) / 2 % 1 * population).astype(np.int64)
+
+
 class Stratified(NamedTuple):
     """One example from each of `size` equal stretches of the data, so they come in order.
 
@@ -156,6 +162,7 @@ class AliasTable:
         return Examples(index, self.weight[index])
 
 
+@relaxed
 def alias_table(name: str, scores: Any) -> AliasTable:
     """The table for probabilities proportional to `scores`, built on the host in O(n log n)."""
     if is_traced(scores):

@@ -37,7 +37,19 @@ def seed_of(key: jax.Array) -> jax.Array:
 
 @jax.jit
 def _draw_seed(key: jax.Array) -> jax.Array:
-    return jax.random.bits(key, (2,), jnp.uint32)
+    """Mapped, an `rbg` key would give other bits than it does alone."""
+    impl, words = jax.random.key_impl(key), jax.random.key_data(key)
+
+    def draw(words: jax.Array) -> jax.Array:
+        return jax.random.bits(jax.random.wrap_key_data(words, impl=impl), (2,), jnp.uint32)
+
+    return (draw if impl == _IMPL else jax.custom_batching.sequential_vmap(draw))(words)
+
+
+@jax.jit(static_argnums=1)
+def seeds_of(key: jax.Array, count: int) -> jax.Array:
+    """The seeds of `jax.random.split(key, count)`."""
+    return jax.vmap(_draw_seed)(jax.random.split(jax.random.clone(key), count))
 
 
 def _threefry(key: np.ndarray) -> Any:
@@ -59,9 +71,12 @@ def keys_of(seed: jax.Array, number: Scalar) -> tuple[jax.Array, jax.Array]:
 
 
 def split(key: jax.Array, count: int) -> list[jax.Array]:
-    """Like `jax.random.split`, in one small kernel."""
+    """Like `jax.random.split`, in one small kernel.
+
+    The keys are plain words, since `jax_debug_key_reuse` lets no loop carry a typed one along.
+    """
     words = bits(key, xp.iota(count, np.uint32)[:, None], xp.iota(2, np.uint32), stream=3)
-    return [_wrap(pair) for pair in xp.barrier(words)]  # not hashed anew at each use
+    return list(xp.barrier(words))  # not hashed anew at each use
 
 
 def _wrap(words: jax.Array) -> jax.Array:
