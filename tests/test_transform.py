@@ -156,3 +156,97 @@ def test_vmap_over_keys():
 
     keys = jax.random.split(KEY, 2)
     np.testing.assert_allclose(jax.vmap(run)(keys), [run(key) for key in keys], rtol=1e-5)
+
+
+def test_a_bare_multi_steps():
+    steps = optax.MultiSteps(optax.sgd(0.1), 2)
+    assert_same_bits(train(fixed(steps)), train(fixed(steps.gradient_transformation())))
+
+
+def test_an_injected_warm_up_starts_at_zero():
+    warm_up = optax.linear_schedule(0.0, 0.1, 10)
+    tx = optax.inject_hyperparams(sj.scsg_transform)(warm_up, 1, key=KEY, inner_length="fixed")
+    params = jnp.ones(())
+    state = tx.init(params)
+    for _ in range(4):
+        updates, state = tx.update(params, state, params, grad_fn=lambda p: p)
+        params += updates
+    assert params == pytest.approx(0.99 * 0.97)
+
+
+BRANCHES = {
+    "partition": lambda tx: optax.partition({"x": tx, "y": optax.sgd(0.1)}, {"a": "x", "b": "y"}),
+    "masked twice": lambda tx: optax.chain(
+        optax.masked(optax.masked(tx, {"a": True, "b": False}), {"a": True, "b": False}),
+        optax.masked(optax.sgd(0.1), {"a": False, "b": True}),
+    ),
+}
+
+
+@pytest.mark.parametrize("way", BRANCHES)
+def test_as_one_branch_of_a_model_whose_parts_are_coupled(way):
+    def grad_fn(p, shift):
+        return jax.grad(lambda p: (p["a"] + shift * p["b"] - 3) ** 2 + (p["b"] - 1) ** 2)(p)
+
+    tx = BRANCHES[way](fixed(0.1, 2))
+
+    def step(params, state, shift):
+        own = lambda p: grad_fn(p, shift)  # noqa: E731
+        updates, state = tx.update(own(params), state, params, grad_fn=own)
+        return optax.apply_updates(params, updates), state
+
+    for update in (step, jax.jit(step)):
+        params = {"a": jnp.zeros(()), "b": jnp.zeros(())}
+        state, a, b = tx.init(params), 0, 0
+        for k, shift in enumerate([1.0, 2.0, 0.5, 1.5] * 2):
+            params, state = update(params, state, shift)
+            slope = 2 * (a + shift * b - 3)
+            if k % 4 < 2:
+                anchor, mean = a, slope / 2 + (k % 4 and mean)  # noqa: F821
+            else:
+                a -= 0.1 * (2 * (a - anchor) + mean)
+            b -= 0.1 * (shift * slope + 2 * (b - 1))
+        assert (params["a"], params["b"]) == pytest.approx((a, b))
+
+
+def test_a_grad_fn_that_was_written_for_the_branch_alone():
+    tx, params = optax.masked(fixed(0.5, 1), {"a": True, "b": False}), {"a": 1.0, "b": 1.0}
+    target = {"a": 3.0, "b": optax.MaskedNode()}
+    state = tx.init(params)
+    for _ in range(2):
+        grad_fn = lambda p: optax.tree.sub(p, target)  # noqa: E731
+        updates, state = tx.update({"a": -2.0, "b": 0.0}, state, params, grad_fn=grad_fn)
+    assert updates["a"] == 1
+
+
+def descend(tx, params, calls, **extra):
+    """On ½‖p‖² without noise, where an inner call's gradient is the plain one."""
+
+    def step(carry, _):
+        params, state = carry
+        updates, state = tx.update(getattr(params, "fast", params), state, params, **extra)
+        return (optax.apply_updates(params, updates), state), None
+
+    return jax.lax.scan(step, (params, tx.init(params)), length=calls)[0][0]
+
+
+def test_lookahead_goes_inside():
+    inner = optax.lookahead(optax.sgd(0.1), 3, 0.5)
+    params = optax.LookaheadParams.init_synced(jnp.ones(2))
+    found = descend(fixed(inner, 2), params, 16, grad_fn=lambda p: p)
+    np.testing.assert_allclose(found, descend(inner, params, 8), rtol=1e-6)
+    with pytest.raises(ValueError, match=r"put it inside: scsg_transform\(optax.lookahead"):
+        optax.lookahead(fixed(0.1), 3, 0.5).init(params)
+
+
+@pytest.mark.parametrize("grad_fn", [lambda p: p, lambda p, step: p])
+@pytest.mark.parametrize("opaque", [False, True])
+def test_sam_goes_inside(grad_fn, opaque):
+    def sam(optimizer):
+        return optax.contrib.sam(optimizer, optax.sgd(0.05), opaque_mode=opaque)
+
+    found = descend(fixed(sam(optax.sgd(0.1)), 2), jnp.ones(2), 16, grad_fn=grad_fn)
+    expected = descend(sam(optax.sgd(0.1)), jnp.ones(2), 8, grad_fn=lambda p, _: p)
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
+    with pytest.raises(ValueError, match="Put sam or lookahead inside scsg_transform"):
+        descend(sam(fixed(0.1)), jnp.ones(2), 1, grad_fn=lambda p, _: p)

@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import optax
 
 from scsg_jax._core import checks
+from scsg_jax._core.settings import as_the_user, relaxed
 from scsg_jax._core.tree import PyTree, is_traced, strong, widen
 from scsg_jax._methods.scsg import INNER_LENGTHS
 from scsg_jax._objective.view import variance_reduced
 from scsg_jax._sampling import prng
 from scsg_jax._state import FORMAT_VERSION
+from scsg_jax._transform import wrappers
 
 _CALL = "tx.update(grad_fn(params), opt_state, params, grad_fn=grad_fn)"
 
@@ -43,7 +45,7 @@ class TransformState(NamedTuple):
 
 
 def scsg_transform(
-    inner: optax.GradientTransformation | optax.ScalarOrSchedule,
+    inner: optax.GradientTransformation | optax.MultiSteps | optax.ScalarOrSchedule,
     anchor_steps: int,
     *,
     key: jax.Array,
@@ -63,8 +65,8 @@ def scsg_transform(
     gets the extra keywords that it names, and every keyword but `grad_fn` goes on to `inner`.
 
     Args:
-        inner: An optimizer, or a learning rate or schedule for `optax.sgd`. Clipping and weight
-            decay belong in here.
+        inner: An optimizer, or a learning rate or schedule for `optax.sgd`. Clipping, weight
+            decay, `MultiSteps`, `lookahead` and `sam` belong in here.
         anchor_steps: The batches that make up g.
         key: A JAX key for the lengths.
         inner_length: `"geometric"`: N is geometric on 0, 1, 2, … with mean `anchor_steps`.
@@ -88,20 +90,27 @@ def scsg_transform(
     checks.choice("inner_length", inner_length, INNER_LENGTHS)
     if not is_traced(anchor_steps):  # it is traced under inject_hyperparams
         anchor_steps = checks.count("anchor_steps", anchor_steps)
+    if isinstance(inner, optax.MultiSteps):
+        inner = inner.gradient_transformation()
     if not isinstance(inner, optax.GradientTransformation):
-        inner = optax.sgd(inner if callable(inner) else checks.positive("the learning rate", inner))
+        if not callable(inner):  # a warm-up under inject_hyperparams starts at 0
+            checks.positive("the learning rate", inner, or_zero=True)
+        inner = optax.sgd(inner)
     optimizer = optax.with_extra_args_support(inner)
 
+    @relaxed
     def length_of(seed: jax.Array, stage: jax.Array) -> jax.Array:
         if inner_length == "fixed":
             return jnp.asarray(anchor_steps, jnp.int32)
         return prng.sample_geometric(prng.keys_of(seed, stage)[0], mean=anchor_steps)
 
+    @relaxed
     def init(params: PyTree) -> TransformState:
-        seed = prng.seed_of(key)
+        wrappers.refuse_lookahead_around()
+        seed, point = prng.seed_of(key), wrappers.fast(params)
         state = TransformState(
-            anchor=jax.tree.map(jnp.copy, params),  # so that both can be donated
-            anchor_grad=optax.tree.zeros_like(widen(strong(params))),
+            anchor=jax.tree.map(jnp.copy, point),  # so that both can be donated
+            anchor_grad=optax.tree.zeros_like(widen(strong(point))),
             inner_state=optimizer.init(params),
             seed=seed,
             num_stages=jnp.zeros((), jnp.int32),
@@ -111,6 +120,7 @@ def scsg_transform(
         )
         return strong(state)
 
+    @relaxed
     def update(
         updates: PyTree,
         state: TransformState,
@@ -121,23 +131,34 @@ def scsg_transform(
     ) -> tuple[PyTree, TransformState]:
         if params is None:
             raise ValueError(f"scsg_transform needs the parameters; call {_CALL}.")
-        grad_at = grad_fn or _grad_of_value_fn(extra)
-        grads = strong(updates)
+        point, grads = wrappers.fast(params), strong(updates)
+        given = wrappers.of_one_argument(grad_fn) if grad_fn else _grad_of_value_fn(extra)
+        grad_at = wrappers.on_branch(given, point)
+        like = grads if point is params else params  # the updates
 
         def anchor_call() -> tuple[PyTree, TransformState]:
             def average(mean: jax.Array, grad: jax.Array) -> jax.Array:
                 return jnp.where(state.calls == 0, 0, mean) + grad.astype(mean.dtype) / anchor_steps
 
-            anchor = jax.tree.map(jnp.copy, params)
+            anchor = jax.tree.map(jnp.copy, point)
             anchor_grad = jax.tree.map(average, state.anchor_grad, grads)  # g_j
             new = state._replace(anchor=anchor, anchor_grad=anchor_grad)
-            return optax.tree.zeros_like(grads), strong(new, like=state)
+            return strong(optax.tree.zeros_like(like)), strong(new, like=state)
 
         def inner_call() -> tuple[PyTree, TransformState]:
-            change = optax.tree.sub(widen(grads), widen(grad_at(state.anchor)))
-            direction = strong(variance_reduced(change, state.anchor_grad), like=grads)  # ν_k
+            with as_the_user():
+                at_anchor = grad_at(state.anchor)
+
+            @relaxed
+            def reduced(plain: PyTree) -> PyTree:
+                change = optax.tree.sub(widen(plain), widen(at_anchor))
+                return strong(variance_reduced(change, state.anchor_grad), like=grads)  # ν_k
+
+            if wrappers.holds_sam(state.inner_state):
+                extra["grad_fn"] = lambda params, _: reduced(grad_at(params))
+            direction = reduced(grads)
             steps, inner_state = optimizer.update(direction, state.inner_state, params, **extra)
-            return strong(steps, like=grads), strong(state._replace(inner_state=inner_state), state)
+            return strong(steps, like), strong(state._replace(inner_state=inner_state), state)
 
         anchoring = state.calls < anchor_steps
         if is_traced(anchoring):
@@ -160,7 +181,8 @@ def _grad_of_value_fn(extra: dict[str, Any]) -> Callable[[PyTree], PyTree]:
     if value_fn is None:
         raise ValueError(
             f"scsg_transform needs grad_fn (or value_fn) for the current batch; call {_CALL}, "
-            "with grad_fn = lambda p: jax.grad(batch_loss)(p, batch)."
+            "with grad_fn = lambda p: jax.grad(batch_loss)(p, batch). Put sam or lookahead inside "
+            "scsg_transform, since they pass no keyword on."
         )
     _, *names = inspect.signature(value_fn).parameters.values()
     if any(name.kind is name.VAR_KEYWORD for name in names):
