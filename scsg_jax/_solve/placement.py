@@ -14,9 +14,11 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from scsg_jax._core.tree import PyTree, flatten, is_traced, under_jit
+from scsg_jax._core.settings import as_the_user
+from scsg_jax._core.tree import PyTree, flatten, is_traced, under_jit, varying_axes
 from scsg_jax._data.sharded import automatic
 from scsg_jax._solve.result import Result
+from scsg_jax._solve.varying import on_each_device
 from scsg_jax._state import State
 
 T = TypeVar("T")
@@ -50,6 +52,8 @@ class Placement(NamedTuple):
 
     def call(self, function: Callable[..., T], *args: Any) -> T:
         """`function(*args)` with automatic axes."""
+        if varying_axes(args):
+            return on_each_device(function, *args)
         if self.mesh is None:
             return function(*args)
         if under_jit() or is_traced(args):
@@ -71,12 +75,26 @@ class Placement(NamedTuple):
             )
 
         with jax.set_mesh(None):
-            return function(*jax.tree.map(convert, args))
+            return self._for_the_context(function(*jax.tree.map(convert, args)))
+
+    def _for_the_context(self, tree: T) -> T:
+        """Under `jax.set_mesh`, JAX computes only with arrays that have its kinds of axes."""
+
+        def convert(x: Any) -> Any:
+            sharding = _sharding(x)
+            if sharding is None or sharding.mesh != automatic(self.context):
+                return x
+            return jax.device_put(x, NamedSharding(self.context, sharding.spec))
+
+        return tree if self.context is None else jax.tree.map(convert, tree)
 
     def outside(self, function: Callable[..., Any], *args: Any) -> None:
         """Calls a user's function from within `call`, under the user's own mesh."""
-        with contextlib.nullcontext() if self.context is None else jax.set_mesh(self.context):
-            function(*args)
+        with (
+            contextlib.nullcontext() if self.context is None else jax.set_mesh(self.context),
+            as_the_user(),
+        ):
+            function(*self._for_the_context(args))
 
     def _restore(self, params: PyTree) -> PyTree:
         def place(x: jax.Array, sharding: NamedSharding | None) -> jax.Array:
