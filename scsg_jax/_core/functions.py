@@ -1,0 +1,228 @@
+"""A user's function as an argument of compiled programs.
+
+`jax.jit` would key on its identity and hold it for good, so a changed object would give its old
+answer, and a dropped one would keep its programs. A `Function` has the arrays as leaves. The rest
+is a `Handle`, which holds the user's objects weakly, and lasts while they behave the same.
+"""
+
+import collections
+import contextlib
+import dis
+import functools
+import hashlib
+import os
+import types
+import weakref
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from scsg_jax._core import settings
+from scsg_jax._core.tree import (
+    PyTree,
+    flatten,
+    is_float,
+    is_key,
+    is_traced,
+    pytree,
+    signature,
+    static,
+    varying_axes,
+)
+
+_MOST_HANDLES = 32  # each can own a thousand memory maps, of the 65,530 that Linux allows
+_VALUES = (str, bytes, int, float, complex, np.generic, np.dtype, type)
+_ARRAYS = (jax.Array, np.ndarray)
+
+_handles: collections.OrderedDict[Any, "Handle"] = collections.OrderedDict()
+
+
+class Handle:
+    """All of a function but its arrays. Programs that were compiled for it end with it."""
+
+    def __init__(self, key: Any, structure: Any, leaves: list[Any], watched: list[Any]) -> None:
+        self._key, self._structure = key, structure
+        self._leaves = [x if x is None else self._reference(x) for x in leaves]
+        self._watched = [self._reference(x) for x in watched]
+        self._entries: list[tuple[dict, Any]] = []
+        self.traces: dict[Any, tuple[PyTree, bool]] = {}  # what `hold` has found
+
+    def _reference(self, x: Any) -> Callable[[], Any]:
+        if _has_a_value(x) or not type(x).__weakrefoffset__:
+            return lambda: x
+        return weakref.ref(x, lambda _: self.release())
+
+    def bound(self, arrays: tuple[Any, ...]) -> Callable[..., Any]:
+        given = iter(arrays)
+        leaves = (next(given) if x is None else x() for x in self._leaves)
+        function, args, keywords = self._structure.unflatten(leaves)
+        return functools.partial(function, *args, **keywords)
+
+    def __call__(self, *args: Any, **keywords: Any) -> Any:
+        return self.bound(())(*args, **keywords)
+
+    def owns(self, cache: dict, key: Any) -> None:
+        """Has that entry removed when the handle is released."""
+        self._entries.append((cache, key))
+
+    def release(self) -> None:
+        if _handles and _handles.get(self._key) is self:
+            del _handles[self._key]
+        while self._entries:
+            cache, key = self._entries.pop()
+            cache.pop(key, None)
+
+
+@pytree
+class Function:
+    """`sees_tracers` says that it closes over a value that JAX is mapping or differentiating."""
+
+    arrays: tuple[Any, ...]
+    handle: Handle = static()
+    sees_tracers: bool = static(default=False)
+
+    def __call__(self, *args: Any) -> Any:
+        return self.handle.bound(self.arrays)(*args)
+
+
+def sees_tracers(tree: PyTree) -> bool:
+    """Whether any `Function` in `tree` does."""
+    nodes = jax.tree.leaves(tree, lambda x: isinstance(x, Function))
+    return any(isinstance(x, Function) and x.sees_tracers for x in nodes)
+
+
+def hold(function: Any, use: Callable[..., Any], *args: Any) -> tuple[Function, PyTree]:
+    """`function` as an argument, and the shapes of `use(function, *args)`.
+
+    That call is traced once for a plain function. An object can change in ways that only its
+    operations show, so it is traced every time.
+    """
+    leaves, structure = flatten(_unwrapped(function))
+    is_a_tree = type(function) is not functools.partial
+    moving = [isinstance(x, jax.Array) or (is_a_tree and _suits_jax(x)) for x in leaves]
+    try:
+        return _hold(structure, leaves, moving, use, args)
+    except Exception:
+        if not any(moving) or is_traced(leaves):
+            raise
+    # It may need the values themselves, for an `if` or for NumPy.
+    return _hold(flatten((0, (), {}))[1], [function], [False], use, args)
+
+
+def weakly(function: Any) -> Any:
+    """A plain function as a `Handle`, for a static field. Anything else stays as it is."""
+    if not isinstance(function, types.FunctionType):
+        return function
+    return _handle(flatten((0, (), {}))[1], [function], None)
+
+
+def _suits_jax(x: Any) -> bool:
+    """Whether `x` is a float, or a NumPy array that would lose no more than a float does."""
+    if not isinstance(x, np.ndarray):
+        return isinstance(x, float) or is_float(x)
+    if x.dtype.kind not in "biu":
+        return is_float(x)
+    return np.array_equal(x, x.astype(jax.dtypes.canonicalize_dtype(x.dtype)))
+
+
+def _unwrapped(function: Any) -> tuple[Any, tuple, dict]:
+    """The function, and the arguments that are bound to it."""
+    if isinstance(function, types.MethodType):
+        return function.__func__, (function.__self__,), {}
+    if type(function) not in (functools.partial, jax.tree_util.Partial):
+        return function, (), {}
+    inner, args, keywords = _unwrapped(function.func)
+    return inner, (*args, *function.args), keywords | function.keywords
+
+
+def _hold(
+    structure: Any, leaves: list[Any], moving: list[bool], use: Callable[..., Any], args: tuple
+) -> tuple[Function, PyTree]:
+    arrays = tuple(x for x, moves in zip(leaves, moving, strict=True) if moves)
+    fixed = [None if moves else x for x, moves in zip(leaves, moving, strict=True)]
+    layout = use, signature((arrays, args)), settings.of_the_user()
+
+    def trace() -> tuple[Any, PyTree]:
+        def call(arrays: tuple, args: tuple) -> Any:
+            return use(Function(arrays, Handle(None, structure, fixed, [])), *args)
+
+        shapes, leaves = layout[1]
+        with settings.as_the_user():
+            jaxpr, out = jax.make_jaxpr(call, return_shape=True)(*shapes.unflatten(leaves))
+        if varying_axes(jaxpr.consts):  # its gradient would be summed over the devices
+            raise ValueError(
+                "a function closes over a value that varies within shard_map; bind that value as "
+                "an argument, with jax.tree_util.Partial(function, value)."
+            )
+        return jaxpr, out
+
+    if all(x is None or isinstance(x, (*_VALUES, types.FunctionType)) for x in fixed):
+        handle = _handle(structure, fixed, None)
+        if layout not in handle.traces:
+            jaxpr, out = trace()
+            handle.traces[layout] = out, is_traced(jaxpr.consts)
+        out, closes = handle.traces[layout]
+    else:
+        jaxpr, out = trace()
+        handle, closes = _handle(structure, fixed, _digest(jaxpr)), is_traced(jaxpr.consts)
+    return Function(arrays, handle, closes), out
+
+
+def _has_a_value(x: Any) -> bool:
+    """Whether an equal object would do as well."""
+    if isinstance(x, _VALUES):
+        return True
+    try:
+        hash(x)
+    except TypeError:
+        return False
+    return type(x).__eq__ is not object.__eq__
+
+
+def _handle(structure: Any, fixed: list[Any], digest: Any) -> Handle:
+    watched = [x for f in fixed if isinstance(f, types.FunctionType) for x in _named_numbers(f)]
+    names = ((type(x), x) if _has_a_value(x) else id(x) for x in (*fixed, *watched))
+    key = structure, *names, digest
+    handle = _handles.get(key) or Handle(key, structure, fixed, watched)
+    _handles[key] = handle
+    _handles.move_to_end(key)
+    while len(_handles) > _MOST_HANDLES:
+        _handles.popitem(last=False)[1].release()
+    return handle
+
+
+def _named_numbers(function: types.FunctionType) -> list[Any]:
+    """The floats and arrays that its outer variables now stand for."""
+    values = [function.__globals__.get(name) for name in _global_names(function.__code__)]
+    for cell in function.__closure__ or ():
+        with contextlib.suppress(ValueError):  # not yet assigned
+            values.append(cell.cell_contents)
+    return [x for x in values if isinstance(x, (*_ARRAYS, float, np.floating))]
+
+
+@functools.lru_cache(maxsize=256)
+def _global_names(code: types.CodeType) -> tuple[str, ...]:
+    own = (x.argval for x in dis.get_instructions(code) if x.opname == "LOAD_GLOBAL")
+    inner = (_global_names(x) for x in code.co_consts if isinstance(x, types.CodeType))
+    return sum(inner, tuple(own))
+
+
+def _digest(jaxpr: Any) -> bytes:
+    """Of a jaxpr's operations and constants."""
+    digest = hashlib.blake2b(str(jaxpr).encode())
+    for x in _constants(jaxpr):
+        if is_traced(x):
+            return os.urandom(16)  # like no other
+        digest.update(np.asarray(jax.random.key_data(x) if is_key(x) else x).tobytes())
+    return digest.digest()
+
+
+def _constants(jaxpr: Any) -> Iterator[Any]:
+    yield from getattr(jaxpr, "consts", ())
+    for equation in jaxpr.eqns:
+        yield from (np.asarray(x.val) for x in equation.invars if hasattr(x, "val"))
+        for inner in jax.tree.leaves(list(equation.params.values())):
+            if hasattr(inner, "eqns"):
+                yield from _constants(inner)
