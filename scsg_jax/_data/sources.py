@@ -10,6 +10,8 @@ import numpy as np
 
 from scsg_jax._core import checks
 from scsg_jax._core.tree import PyTree
+from scsg_jax._data.numeric import stacked
+from scsg_jax._data.sparse import is_sparse
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,8 +20,8 @@ class RowSource:
 
     Attributes:
         read: Takes a sorted NumPy array of distinct row numbers and returns those rows: an array,
-            or a pytree of arrays, with one row per number. It is called from another thread, and
-            must return the same row for the same number every time.
+            or a pytree of arrays, with one row per number. It may be called from another thread,
+            and must return the same row for the same number every time.
         size: The number of examples, n.
 
     Example:
@@ -64,13 +66,22 @@ def is_source(leaf: Any) -> bool:
     return isinstance(leaf, RowSource) or (sized and hasattr(leaf, "__getitem__"))
 
 
-def read_rows(leaf: Any, index: np.ndarray) -> PyTree:
+def unreadable() -> TypeError:
+    return TypeError(
+        "data is on disk or computed on demand, which cannot be read under jit or vmap; "
+        "call this outside them (it compiles itself), or load the rows with jnp.asarray."
+    )
+
+
+def read_rows(name: str, leaf: Any, index: np.ndarray) -> PyTree:
     """The rows of one leaf at sorted, distinct row numbers."""
     if isinstance(leaf, RowSource):
         return leaf.read(index)
+    if is_sparse(leaf):
+        return leaf[index].toarray()
     if isinstance(leaf, np.ndarray):  # `take` is faster, but would first copy a strided array
         return np.asarray(leaf).take(index, axis=0) if leaf.flags.c_contiguous else leaf[index]
     if hasattr(leaf, "shape"):
         consecutive = index[-1] - index[0] == len(index) - 1
         return leaf[int(index[0]) : int(index[-1]) + 1] if consecutive else leaf[index]
-    return jax.tree.map(lambda *rows: np.stack(rows), *(leaf[i] for i in index.tolist()))
+    return jax.tree.map(lambda *rows: stacked(name, rows), *(leaf[i] for i in index.tolist()))
