@@ -1,7 +1,7 @@
 """SCSG for JAX: minimise an average of many losses, often in less than one pass over them."""
 
 from scsg_jax import losses, methods, penalties, theory
-from scsg_jax._data.load import shard
+from scsg_jax._data.shard import shard
 from scsg_jax._data.sources import RowSource
 from scsg_jax._methods.auto import auto
 from scsg_jax._methods.katyusha import katyusha

@@ -3,7 +3,8 @@
 Each is an ordinary `loss(params, example)` for data `(X, y)` that also tells the solver its
 structure, which makes it faster and lets `X` be a SciPy sparse matrix. `loss.init(data)` gives the
 parameters `{"coef": ..., "intercept": ...}` as zeros. Below, z = coef · a + intercept for a row a
-of `X`. No penalty touches the intercept.
+of `X`. With data `(X, y, offset)`, the offset is added to z. A mapping with those names, such as an
+opened .npz, will do too. No penalty touches the intercept.
 
 Example:
     ```python
@@ -28,7 +29,7 @@ import optax
 
 from scsg_jax._core import checks
 from scsg_jax._losses import links
-from scsg_jax._losses.linear import BINARY, Labels, LinearLoss, PairwiseLoss, SoftmaxLoss
+from scsg_jax._losses.linear import BINARY, SHARES, Labels, LinearLoss, PairwiseLoss, SoftmaxLoss
 
 __all__ = [
     "LinearLoss",
@@ -47,16 +48,14 @@ _REAL = Labels(lambda y: y == y, "real targets")
 _COUNTS = Labels(lambda y: y >= 0, "counts that are not negative")
 
 
-def _margin(z: jax.Array, y: Any) -> jax.Array:
-    return jnp.where(y > 0, z, -z)
-
-
 def _logistic(z: jax.Array, y: Any) -> jax.Array:
-    return jax.nn.softplus(-_margin(z, y))
+    """The margin is toward the nearer label, so that whole labels lose no digits."""
+    margin, doubt = jnp.where(y > 0.5, z, -z), jnp.where(y > 0.5, 1 - y, jnp.maximum(y, 0))
+    return jax.nn.softplus(-margin) + doubt * margin
 
 
 def _probit(z: jax.Array, y: jax.Array) -> jax.Array:
-    return links.probit_loss(_margin(z, y))
+    return links.probit_loss(jnp.where(y > 0, z, -z))
 
 
 @functools.cache
@@ -83,8 +82,11 @@ def least_squares(*, intercept: bool = True) -> LinearLoss:
 
 
 def logistic(*, intercept: bool = True) -> LinearLoss:
-    """log(1 + exp(∓z)), for labels 0/1, ±1 or bool. Its smoothness is ¼, and M₁ = 1."""
-    return LinearLoss("logistic", _logistic, None, intercept, 0.25, 1.0, BINARY)
+    """log(1 + exp(z)) − yz, for labels 0/1, ±1 or bool. Its smoothness is ¼, and M₁ = 1.
+
+    A label may also be a share between 0 and 1, with the number of trials in `weights`.
+    """
+    return LinearLoss("logistic", _logistic, None, intercept, 0.25, 1.0, SHARES)
 
 
 def softmax(

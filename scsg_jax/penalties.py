@@ -4,6 +4,9 @@ Strengths are pytree leaves, so a regularisation path is one `jax.vmap`. Every f
 `mask`, as in optax: a pytree of booleans, or a function from the parameters to one, that is True
 for the arrays to penalise. The intercept of a ready-made loss is never penalised.
 
+`l1`, `l2` and `elastic_net` also take a strength for each feature, where 0 leaves the feature free.
+Features are the last axis: the strengths are broadcast against every array that is penalised.
+
 Example:
     ```python
     import jax, jax.numpy as jnp, scsg_jax as sj
@@ -25,15 +28,16 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from scsg_jax._core import checks
-from scsg_jax._core.tree import PyTree, Scalar
+from scsg_jax._core.tree import PyTree, Scalar, is_float
+from scsg_jax._data.intake import as_array
 from scsg_jax._penalties.base import Mask, Penalty
 from scsg_jax._penalties.elastic_net import ElasticNet
 from scsg_jax._penalties.group_lasso import GroupLasso
-from scsg_jax._penalties.proximal import Constraint, Proximal
+from scsg_jax._penalties.proximal import BOXES, Constraint, Proximal
 
 __all__ = ["Penalty", "constraint", "custom", "elastic_net", "group_lasso", "l1", "l2"]
 
@@ -42,21 +46,24 @@ def _masks(mask: Any) -> tuple[Mask, ...]:
     return () if mask is None else (Mask.of(mask),)
 
 
-def _strength(value: Scalar, name: str = "strength") -> Scalar:
-    return checks.positive(name, value, or_zero=True)
+def _strength(value: Any, name: str = "strength") -> Any:
+    if isinstance(value, (list, tuple)) or (np.ndim(value) and not isinstance(value, jax.Array)):
+        value = as_array(name, value)
+    checks.positive(name, value, or_zero=True)
+    return value.astype(float) if np.ndim(value) and not is_float(value) else value
 
 
-def l2(strength: Scalar, *, mask: Any = None) -> Penalty:
+def l2(strength: Any, *, mask: Any = None) -> Penalty:
     """(strength / 2) ‖x‖²."""
     return ElasticNet(_masks(mask), l2=_strength(strength))
 
 
-def l1(strength: Scalar, *, mask: Any = None) -> Penalty:
+def l1(strength: Any, *, mask: Any = None) -> Penalty:
     """strength ‖x‖₁. The last iterate has exact zeros."""
     return ElasticNet(_masks(mask), l1=_strength(strength))
 
 
-def elastic_net(l1: Scalar, l2: Scalar, *, mask: Any = None) -> Penalty:
+def elastic_net(l1: Any, l2: Any, *, mask: Any = None) -> Penalty:
     """l1 ‖x‖₁ + (l2 / 2) ‖x‖²."""
     return ElasticNet(_masks(mask), _strength(l1, "l1"), _strength(l2, "l2"))
 
@@ -70,12 +77,13 @@ def group_lasso(strength: Scalar, groups: Any = None, *, mask: Any = None) -> Pe
             spans all other axes. By default every feature is a group of its own.
         mask: Which arrays to penalise.
     """
+    checks.scalar("the strength of group_lasso", strength)
     if groups is None:
         return GroupLasso(_masks(mask), _strength(strength))
     if np.ndim(groups) != 1:
         raise ValueError(f"groups needs one label per feature, but has shape {np.shape(groups)}.")
     names, numbers = np.unique(groups, return_inverse=True)
-    return GroupLasso(_masks(mask), _strength(strength), jnp.asarray(numbers), len(names))
+    return GroupLasso(_masks(mask), _strength(strength), numbers.astype(np.int32), len(names))
 
 
 def constraint(projection: Callable[..., PyTree], *args: Any, mask: Any = None) -> Penalty:
@@ -88,7 +96,7 @@ def constraint(projection: Callable[..., PyTree], *args: Any, mask: Any = None) 
     """
     if not callable(projection):
         raise TypeError(f"projection must be a function, but it is {projection!r}.")
-    return Constraint(_masks(mask), args, projection)
+    return Constraint(_masks(mask), args, Partial(projection), is_box=projection in BOXES)
 
 
 def custom(
@@ -107,4 +115,4 @@ def custom(
     """
     if not (callable(prox) and callable(value)):
         raise TypeError("custom needs two functions: prox(x, step_size, *args), value(x, *args).")
-    return Proximal(_masks(mask), args, prox, value)
+    return Proximal(_masks(mask), args, Partial(prox), Partial(value))

@@ -10,6 +10,7 @@ import pytest
 from common import DATA, KEY, START, A, Y, loss
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
+from jax.tree_util import Partial
 
 import scsg_jax as sj
 from scsg_jax._solve import loop
@@ -93,3 +94,49 @@ def test_sweep_spreads_its_lanes():
     np.testing.assert_allclose(runs.results.params[5], single.params, rtol=1e-5)
     sharded = sj.sweep(loss, START, by_rows(EVEN), METHOD, key=KEY, num_seeds=6, num_stages=6)
     np.testing.assert_allclose(sharded.results.params, runs.results.params, rtol=1e-5)
+
+
+@pytest.mark.parametrize("kind", [AxisType.Explicit, AxisType.Auto])
+def test_sweep_under_a_mesh_or_with_a_committed_key(kind):
+    def sweep(key=KEY, data=EVEN):
+        return sj.sweep(loss, START, data, METHOD, key=key, num_seeds=6, num_stages=6)
+
+    expected = sweep().results.params
+    committed = sweep(jax.device_put(KEY, jax.devices()[2]))
+    with jax.set_mesh(mesh(kind)):
+        others = sweep(jax.random.key(0)), sweep(data=by_rows(EVEN, kind))
+        assert all((runs.results.status == sj.Status.BUDGET_SPENT).all() for runs in others)
+    for runs in (committed, *others):
+        np.testing.assert_allclose(runs.results.params, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("wrap", [jax.jit, lambda function: function])
+def test_inside_shard_map_each_device_has_its_own_run(wrap):
+    keys, shifts = jax.random.split(KEY, 2), np.float32([0, 5])
+
+    def fit(key, shift):
+        return sj.minimize(loss, START, (A, Y + shift), METHOD, key=key, num_stages=6).params
+
+    spread = jax.shard_map(
+        lambda keys, shifts: fit(keys[0], shifts[0])[None, None],
+        mesh=mesh(AxisType.Auto),
+        in_specs=(P("x"), P("y")),
+        out_specs=P("x", "y"),
+    )
+    expected = [[fit(key, shift) for shift in shifts] for key in keys]
+    np.testing.assert_allclose(wrap(spread)(keys, shifts), expected, rtol=1e-5)
+
+
+def test_auto_inside_shard_map_and_a_loss_that_varies():
+    def shifted(shift, m, x):
+        return (m - x - shift[0]) ** 2
+
+    def fit(bind, shift):
+        return sj.minimize(bind(shift), 0.0, Y, key=KEY).params[None]
+
+    spread = jax.shard_map(mesh=mesh(AxisType.Auto), in_specs=P("x"), out_specs=P("x"))
+    shifts = np.float32([0, 5])
+    found = spread(lambda shift: fit(lambda s: Partial(shifted, s), shift))(shifts)
+    np.testing.assert_allclose(found, Y.mean() + shifts, atol=1e-4)
+    with pytest.raises(ValueError, match="closes over a value that varies"):
+        spread(lambda shift: fit(lambda s: lambda m, x: shifted(s, m, x), shift))(shifts)

@@ -32,6 +32,10 @@ MISTAKES = {
     r"data\[1\] is a scalar": lambda: run(data=(A, 1.0)),
     r"data\[1\] has dtype <U": lambda: run(data=(A, Y.astype(str))),
     "at most 2,100,000,000": lambda: run(data=sj.RowSource(np.cos, 3 * 10**9)),
+    "only X may be a sparse": lambda: linear(sj.losses.huber(), scipy.sparse.csr_array(A)),
+    "all outputs share it": lambda: run(
+        sj.losses.softmax(3), SOFTMAX, (A, LABELS), penalty=sj.penalties.l2(np.ones((3, 4)))
+    ),
     "several sparse": lambda: run(data=(scipy.sparse.csr_array(A),) * 2),
     r"scalar.*returned shape \(4,\)": lambda: run(loss=lambda w, e: w),
     "returned a tuple": lambda: run(loss=lambda w, e: (w.sum(), w)),

@@ -1,5 +1,9 @@
 """Data that is read on demand."""
 
+import functools
+import traceback
+
+import chex
 import grain
 import h5py
 import jax
@@ -106,3 +110,32 @@ def test_auto_sweep_and_theory_read_from_disk():
     np.testing.assert_allclose(runs.results.params[1], single.params, rtol=1e-5)
     expected = np.mean(Y**2 * (A**2).sum(axis=1))
     assert sj.theory.heterogeneity(loss, START, source) == pytest.approx(expected, rel=1e-5)
+
+
+def test_no_program_calls_back():
+    """A callback needs a CPU device, and holds a thread of XLA's that a source may need."""
+
+    def read(rows):
+        callers.update(frame.name for frame in traceback.extract_stack())
+        return A[rows], Y[rows]
+
+    callers, source = set(), sj.RowSource(read, N)
+    for method in (METHOD, sj.saga(0.01)):
+        options = {"num_stages": 2, "record_at": [0, 1], "tol": 0}
+        found, expected = run(source, method, **options), run(DATA, method, **options)
+        chex.assert_trees_all_close(found.state, expected.state, rtol=1e-4, atol=1e-5)
+    sj.sweep(loss, START, source, METHOD, key=KEY, num_seeds=2, num_stages=2, vectorize=True)
+    sj.theory.heterogeneity(loss, START, source)
+    assert "_run" in callers and "pure_callback_impl" not in callers
+
+
+def test_a_loss_that_closes_over_a_mapped_value_reads_by_callback():
+    def fit(shift, data):
+        shifted = lambda w, example: loss(w - shift, example)  # noqa: E731
+        return sj.minimize(shifted, START, data, METHOD, key=KEY, num_stages=2).params
+
+    found, expected = (
+        jax.vmap(functools.partial(fit, data=data))(np.arange(2.0))
+        for data in (Logged().source, DATA)
+    )
+    np.testing.assert_allclose(found, expected, rtol=1e-5)

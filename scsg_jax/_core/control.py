@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from scsg_jax._core import xp
+from scsg_jax._core.programs import Compiled
 from scsg_jax._core.tree import flatten
 
 T = TypeVar("T")
@@ -79,23 +80,12 @@ def to_device(tree: Any) -> Any:
     return jax.device_put(jax.tree.map(np.array, tree))
 
 
-def compiled(function: Callable[..., Any], **options: Any) -> Any:
-    """`jax.jit`, safe to call from the host."""
-
-    @functools.wraps(function)
-    def in_jax(*args: Any, **keywords: Any) -> Any:
-        with xp.using_host(False):
-            return function(*args, **keywords)
-
-    return jax.jit(in_jax, **options)
-
-
 def kernel(function: Callable[..., T]) -> Callable[..., T]:
     """Marks a function that is compiled even when the host calls it. The host gets NumPy back.
 
     A new shape compiles it again, so none of its arguments should have n in theirs.
     """
-    program = compiled(function)
+    program = Compiled(function)
 
     @functools.wraps(function)
     def call(*args: Any) -> T:
@@ -105,14 +95,14 @@ def kernel(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def program(*static: str) -> Callable[[Callable[..., Any]], Any]:
-    """Marks a function that is compiled unless the host calls it. `.compiled` is its `jax.jit`."""
+    """Marks a function that is compiled unless the host calls it. `.compiled` always is."""
 
     def decorate(function: Callable[..., Any]) -> Any:
         @functools.wraps(function)
         def call(*args: Any, **keywords: Any) -> Any:
             return (function if xp.on_host() else jitted)(*args, **keywords)
 
-        jitted = call.compiled = compiled(function, static_argnames=static)  # type: ignore[attr-defined]
+        jitted = call.compiled = Compiled(function, *static)  # type: ignore[attr-defined]
         return call
 
     return decorate

@@ -8,10 +8,11 @@ import jax
 import numpy as np
 
 from scsg_jax._core import xp
-from scsg_jax._core.control import compiled, to_host
+from scsg_jax._core.control import to_host
+from scsg_jax._core.programs import Compiled
 from scsg_jax._core.tree import PyTree, flatten
 
-_program = functools.cache(compiled)
+_program = functools.cache(Compiled)
 
 
 def padded(rows: PyTree, size: int) -> PyTree:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -127,9 +128,6 @@ class Data:
         local = all(isinstance(x, jax.Array) and not is_traced(x) for x in leaves)
         return self.arrays if local and all(len(x.devices()) == 1 for x in leaves) else None
 
-    def raise_failure(self, after: PyTree) -> None:
-        """Raises the error of any read that failed on the way to computing `after`."""
-
     def take(self, picks: Examples, upcoming: Any = None, keep: Any = None) -> Examples:
         """`picks` with their rows and example weights."""
         weighted = self.weighted(picks)
@@ -235,6 +233,7 @@ def run_steps(
     remaining: jax.Array,
 ) -> Carry:
     """Takes a step for each of the `size` minibatches of `block`, or for the first `remaining`."""
+    chex.assert_tree_shape_prefix(block, block.index.shape)
     if size == 1:
         return step(carry, block)
     block = jax.tree.map(lambda x: x.reshape(size, len(x) // size, *x.shape[1:]), block)

@@ -10,9 +10,10 @@ import numpy as np
 
 from scsg_jax._core import xp
 from scsg_jax._core.algebra import pick
-from scsg_jax._core.control import compiled, to_host
+from scsg_jax._core.control import to_host
+from scsg_jax._core.programs import Compiled
 from scsg_jax._core.tiles import padded
-from scsg_jax._core.tree import PyTree, Scalar, flatten, shape_of
+from scsg_jax._core.tree import PyTree, Scalar, flatten
 from scsg_jax._data.base import Carry, Data, Pace, Visit, run_steps
 from scsg_jax._data.padded import aligned
 from scsg_jax._data.reader import Reader
@@ -32,11 +33,12 @@ class Table:
     converted as it is read. It is copied whole only once a pass over all of it begins.
     """
 
-    def __init__(self, arrays: PyTree, dense_rows: bool) -> None:
-        leaves, self._structure = flatten(arrays)
-        self._leaves: list[Any] = [x if is_sparse(x) else np.asarray(x) for x in leaves]
+    def __init__(self, parts: PyTree, dense_rows: bool) -> None:
+        self._parts, self._structure = flatten(parts)
+        values = (part.values for part in self._parts)
+        self._leaves: list[Any] = [x if is_sparse(x) else np.asarray(x) for x in values]
         self._dense_rows = dense_rows
-        self.example = self._structure.unflatten(shape_of(x, x.shape[1:]) for x in self._leaves)
+        self.example = self._structure.unflatten(part.row for part in self._parts)
 
     def whole(self) -> PyTree:
         return self._structure.unflatten(self._leaves)
@@ -53,10 +55,11 @@ class Table:
                 part = leaf[first : last + 1] if consecutive else leaf[index]
                 rows.append(part.toarray() if self._dense_rows else part)
             else:
+                convert = self._parts[place].converted
                 if consecutive or leaf.nbytes <= _SMALL_BYTES:
-                    leaf = self._leaves[place] = _converted(leaf)
+                    leaf = self._leaves[place] = convert(leaf)
                 part = leaf[first : last + 1] if consecutive else _gather(leaf, index)
-                rows.append(_converted(part))
+                rows.append(convert(part, index))
         return self._structure.unflatten(rows)
 
 
@@ -66,10 +69,6 @@ def _gather(array: np.ndarray, index: np.ndarray) -> np.ndarray:
         return array[index]
     out = aligned((len(index), *array.shape[1:]), array.dtype, np.empty)
     return array.take(index, axis=0, out=out, mode="clip")
-
-
-def _converted(array: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(array, jax.dtypes.canonicalize_dtype(array.dtype))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -185,7 +184,7 @@ def _take_steps(
     return run_steps(step, carry, prepare(block), size, remaining)
 
 
-_run_block = compiled(_take_steps, static_argnames="size")
+_run_block = Compiled(_take_steps, "size")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -195,10 +194,7 @@ class HostDiskData(HostData):
     def read(self, index: Any, upcoming: Any = None, keep: Any = None) -> PyTree:
         reader: Reader = self.arrays
         ahead = np.full(1, -1) if upcoming is None else upcoming()
-        rows = reader.serve(index, ahead, -1 if keep is None else keep)
-        if reader.failure is not None:
-            raise reader.failure
-        return reader.structure.unflatten(rows)
+        return reader.structure.unflatten(reader.serve(index, ahead, -1 if keep is None else keep))
 
     def example(self) -> PyTree:
         return self.arrays.structure.unflatten(self.arrays.example)

@@ -56,7 +56,8 @@ def with_spare_rows(arrays: PyTree, least: int, exact: bool = False) -> PyTree:
 
     def pad(x: np.ndarray) -> jax.Array:
         out = aligned((size, *x.shape[1:]), jax.dtypes.canonicalize_dtype(x.dtype))
-        out[: len(x)] = x
+        with np.errstate(over="ignore"):
+            out[: len(x)] = x
         return jax.device_put(out)
 
     return jax.tree.map(pad, arrays)

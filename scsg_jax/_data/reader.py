@@ -1,16 +1,24 @@
 """The host's side of data on disk: sorted reads, one read ahead, and the current batch kept."""
 
+import dataclasses
 import threading
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 
-from scsg_jax._core.tree import PyTree, flatten, shape_of
+from scsg_jax._core.tree import PyTree, flatten, is_float, is_key, leaf_name
+from scsg_jax._data import flaws
+from scsg_jax._data.lists import is_flat
+from scsg_jax._data.numeric import numeric_part
+from scsg_jax._data.parts import Part
 from scsg_jax._data.sources import read_rows
+from scsg_jax._sampling.batches import spread_rows
 
 BATCH_BYTES = 2**28  # the most that is kept of a batch; the rest of it is read again when drawn
+_PILOT_ROWS = 8
 
 Rows = list[np.ndarray]  # the flattened leaves
 
@@ -46,18 +54,22 @@ class Shelf:
 
 
 class Reader:
-    """Serves a compiled program's requests for rows."""
+    """Reads the parts of the data, of which some are sources, on demand.
 
-    def __init__(self, sources: PyTree, size: int) -> None:
-        self.sources = sources
-        self.failure: BaseException | None = None
-        first = np.zeros(1, np.int64)
-        try:
-            leaves, self.structure = flatten(self._read_sources(first))
-        except Exception as error:
-            _name_rows(error, first)
-            raise
-        self.example = [shape_of(x, x.shape[1:]) for x in leaves]
+    Attributes:
+        parts: The tree of one example. Each `Part` holds the first rows that were read.
+        flaw: Names the first entry read so far that is not finite.
+    """
+
+    def __init__(self, sources: PyTree, size: int, takes_floats: Callable[[Any], bool]) -> None:
+        self._sources, self._takes_floats, self._size = sources, takes_floats, size
+        self._root = sources.name if isinstance(sources, Part) else "data"
+        self._x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        self._held = jax.tree.map(_on_host, sources)
+        self.flaw: str | None = None
+        self.parts = self._settled_parts()
+        leaves, self.structure = flatten(self.parts)
+        self.example = [part.row for part in leaves]
         self.row_bytes = max(1, sum(x.size * x.dtype.itemsize for x in self.example))
         self._shelf = Shelf(self.example, min(size, BATCH_BYTES // (self.row_bytes + 24)))
         self._worker = ThreadPoolExecutor(1, thread_name_prefix="scsg_jax reader")
@@ -65,34 +77,41 @@ class Reader:
         self._lock = threading.Lock()
 
     def serve(self, index: np.ndarray, upcoming: np.ndarray, chunk: int) -> Rows:
-        """The rows at `index`. `chunk` counts the chunks of a batch to keep, or is −1.
-
-        An error cannot pass through the compiled program with its type intact, so it is put in
-        `failure`, and the program runs on to its next pause on zeros.
-        """
+        """The rows at `index`. `chunk` counts the chunks of a batch to keep, or is −1."""
         with self._lock:
-            try:
-                if self.failure is None:
-                    return self._serve(index, upcoming, chunk)
-            except BaseException as error:
-                self.failure = error
-        return [np.zeros((len(index), *x.shape), x.dtype) for x in self.example]
+            fresh = chunk >= 0
+            ahead, self._ahead = self._ahead, None
+            fetched = None if ahead is None else ahead[1].result()
+            if chunk == 0:
+                self._shelf.clear()
+            if fetched is None or ahead is None or not np.array_equal(ahead[0], index):
+                fetched = self._fetch(index, fresh)
+            if upcoming[0] >= 0:
+                # Padding repeats the last row, as the request itself will.
+                upcoming = np.where(upcoming >= 0, upcoming, upcoming[upcoming >= 0][-1])
+                self._ahead = upcoming, self._worker.submit(self._fetch, upcoming, fresh)
+            if fresh:
+                self._shelf.add(*fetched)
+            return fetched[1]
 
-    def _serve(self, index: np.ndarray, upcoming: np.ndarray, chunk: int) -> Rows:
-        fresh = chunk >= 0
-        ahead, self._ahead = self._ahead, None
-        fetched = None if ahead is None else ahead[1].result()
-        if chunk == 0:
-            self._shelf.clear()
-        if fetched is None or ahead is None or not np.array_equal(ahead[0], index):
-            fetched = self._fetch(index, fresh)
-        if upcoming[0] >= 0:
-            # Padding repeats the last row, as the request itself will.
-            upcoming = np.where(upcoming >= 0, upcoming, upcoming[upcoming >= 0][-1])
-            self._ahead = upcoming, self._worker.submit(self._fetch, upcoming, fresh)
-        if fresh:
-            self._shelf.add(*fetched)
-        return fetched[1]
+    def everything(self) -> PyTree:
+        """All rows, in the sources' own dtypes."""
+        index = np.arange(self._size)
+        parts = self._read_parts(index)
+        flaws.check_masks(jax.tree.leaves(parts), None, index)
+        return jax.tree.map(lambda part: part.values, parts)
+
+    def _settled_parts(self) -> PyTree:
+        """Row 0 gives the shapes. If it holds integers, more rows show whether the others do."""
+        parts = self._read_parts(np.zeros(1, np.int64))
+        declared = all(hasattr(part.values, "dtype") for part in jax.tree.leaves(self._sources))
+        if declared:
+            return parts
+        parts = jax.tree.map(_widened, parts)
+        if all(is_float(part.row) for part in jax.tree.leaves(parts)):
+            return parts
+        index = np.unique(spread_rows(self._size, _PILOT_ROWS))
+        return jax.tree.map(_widened, self._read_parts(index))
 
     def _fetch(self, index: np.ndarray, fresh: bool) -> tuple[np.ndarray, Rows]:
         """Rows in the order of `index`, from the shelf where it has them."""
@@ -112,24 +131,50 @@ class Reader:
         return index, merged
 
     def _read(self, index: np.ndarray) -> Rows:
+        rows, found = [], self.structure.flatten_up_to(self._read_parts(index))
+        flaws.check_masks(found, None, index)
+        for part, new in zip(jax.tree.leaves(self.parts), found, strict=True):
+            if new.values.shape[1:] != part.row.shape:
+                raise ValueError(
+                    f"row {index[0]} of {part.name} has shape {new.values.shape[1:]}, but "
+                    f"row 0 has {part.row.shape}; pad the rows to one shape."
+                )
+            rows.append(part.converted(new.values, index))
+            if self.flaw is None and is_float(rows[-1]) and not np.isfinite(rows[-1]).all():
+                self.flaw = flaws.not_finite(part, new.values, None, index)
+        return rows
+
+    def _read_parts(self, index: np.ndarray) -> PyTree:
+        def part(path: Any, rows: Any) -> Part:
+            new = numeric_part(leaf_name(self._root, path), rows, self._takes_floats(path))
+            if new.values.shape[:1] != index.shape:
+                shape = new.values.shape
+                raise ValueError(f"asked for {len(index):,} rows, a source gave shape {shape}")
+            return new
+
+        def read(source: Part, held: Any) -> PyTree:
+            return read_rows(source.name, held, index)
+
         try:
-            leaves = self.structure.flatten_up_to(self._read_sources(index))
-            for x, like in zip(leaves, self.example, strict=True):
-                if x.shape[1:] != like.shape:
-                    raise ValueError(f"a row has shape {x.shape[1:]}, but row 0 has {like.shape}")
+            with jax.enable_x64(self._x64):  # another thread would not see the caller's setting
+                rows = jax.tree.map(read, self._sources, self._held)
+                return jax.tree.map_with_path(part, rows, is_leaf=is_flat)
         except Exception as error:
             _name_rows(error, index)
             raise
-        return [np.asarray(x, like.dtype) for x, like in zip(leaves, self.example, strict=True)]
 
-    def _read_sources(self, index: np.ndarray) -> PyTree:
-        rows = jax.tree.map(np.asarray, jax.tree.map(lambda x: read_rows(x, index), self.sources))
-        for x in jax.tree.leaves(rows):
-            if x.shape[:1] != index.shape:
-                raise ValueError(f"asked for {len(index):,} rows, a source gave shape {x.shape}")
-            if x.dtype.kind in "OSU":
-                raise TypeError(f"a source gave rows of dtype {x.dtype}, which are not numbers")
-        return rows
+
+def _on_host(part: Part) -> Any:
+    if not isinstance(part.values, jax.Array):
+        return part.values
+    return np.asarray(jax.random.key_data(part.values) if is_key(part.values) else part.values)
+
+
+def _widened(part: Part) -> Part:
+    """For a source that declares no dtype: what stands for real numbers is read as floats."""
+    if part.as_floats and not is_float(part.row) and part.values.dtype.kind != "c":
+        return dataclasses.replace(part, values=part.values.astype(float))
+    return part
 
 
 def _name_rows(error: Exception, index: np.ndarray) -> None:

@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from scsg_jax._core.tree import PyTree, is_traced, leaf_name
+from scsg_jax._core.tree import is_traced
+from scsg_jax._data.intake import Intake
+from scsg_jax._data.parts import Part
 from scsg_jax._data.sparse import is_sparse
 
 _ROWS = 64  # that are looked at, so that starting a run does not cost O(n)
@@ -25,19 +27,15 @@ class Column(NamedTuple):
         return self.range / self.size
 
 
-def least_resolved_column(data: PyTree, on_device: bool = False) -> Column | None:
+def least_resolved_column(intake: Intake, on_device: bool = False) -> Column | None:
     """The column that is nearest to a constant without being one, among arrays on the host."""
-    found = (
-        column
-        for path, leaf in jax.tree.leaves_with_path(data)
-        for column in _candidates(leaf_name("data", path), leaf, on_device)
-    )
+    found = (column for part in intake.leaves for column in _candidates(part, on_device))
     return min(found, key=lambda column: column.resolution, default=None)
 
 
-def blurred_column(data: PyTree, dtype: Any) -> Column | None:
+def blurred_column(intake: Intake, dtype: Any) -> Column | None:
     """That column, if a result computed in `dtype` says little about the user's own values."""
-    column = least_resolved_column(data)
+    column = least_resolved_column(intake)
     least = _LEAST_STEPS * float(jnp.finfo(dtype).eps)
     return column if column is not None and column.resolution < least else None
 
@@ -47,15 +45,14 @@ def _at_hand(leaf: Any) -> bool:
     return concrete and leaf.is_fully_addressable and jnp.issubdtype(leaf.dtype, jnp.number)
 
 
-def _candidates(name: str, leaf: Any, on_device: bool) -> Iterator[Column]:
-    numbers = labels = None
+def _candidates(part: Part, on_device: bool) -> Iterator[Column]:
+    leaf, numbers = part.values, None
     if is_sparse(leaf):  # a nearly constant column has an entry in every row
-        rows = leaf.tocsr()[:: -(-leaf.shape[0] // _ROWS)]
+        rows = leaf[:: -(-leaf.shape[0] // _ROWS)]
         numbers = rows[:1].indices
         rows = rows[:, numbers].toarray()
-    elif isinstance(leaf, np.ndarray) or hasattr(leaf, "iloc") or (on_device and _at_hand(leaf)):
-        labels = getattr(leaf, "columns", None)
-        rows = np.asarray(getattr(leaf, "iloc", leaf)[:: -(-len(leaf) // _ROWS)])
+    elif isinstance(leaf, np.ndarray) or (on_device and _at_hand(leaf)):
+        rows = np.asarray(leaf[:: -(-len(leaf) // _ROWS)])
     else:
         return
     if rows.dtype.kind not in "fiu" or not rows.size:
@@ -69,10 +66,4 @@ def _candidates(name: str, leaf: Any, on_device: bool) -> Iterator[Column]:
     if not len(varying):
         return
     j = varying[resolution[varying].argmin()]
-    if labels is not None:
-        name += f"[{labels[j]!r}]"
-    elif numbers is not None:
-        name += f"[:, {numbers[j]}]"
-    elif rows.ndim > 1:
-        name += f"[:, {', '.join(map(str, np.unravel_index(j, rows.shape[1:])))}]"
-    yield Column(name, size[j], top[j] - bottom[j])
+    yield Column(part.column(j if numbers is None else numbers[j]), size[j], top[j] - bottom[j])

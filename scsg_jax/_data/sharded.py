@@ -9,10 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from scsg_jax._core.tree import PyTree, pytree, static
+from scsg_jax._core.tree import PyTree, is_key, pytree, static
 from scsg_jax._core.xp import gather
 from scsg_jax._data.base import Carry, Data, Visit
 from scsg_jax._sampling.batches import Batch, Examples
@@ -26,11 +25,18 @@ class ShardedRows:
         arrays: Global arrays, each device's part padded to the same length.
         counts: How many rows of each device's part are real.
         mesh: The devices.
+        rounded: The names of arrays that became floats because their integers were too large.
     """
 
     arrays: PyTree
     counts: tuple[int, ...] = static()
     mesh: Mesh = static()
+    rounded: tuple[str, ...] = static(default=())
+
+    def unpadded(self, array: jax.Array) -> np.ndarray:
+        """The real rows of one of `arrays`, on the host."""
+        real = np.arange(max(self.counts)) < np.array(self.counts)[:, None]
+        return np.asarray(array)[real.ravel()]
 
 
 @pytree
@@ -62,7 +68,7 @@ class ShardedData(Data):
             mine, local = self._locate(index)
 
             def share(x: jax.Array) -> jax.Array:
-                if jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
+                if is_key(x):
                     words = share(jax.random.key_data(x))
                     return jax.random.wrap_key_data(words, impl=jax.random.key_impl(x))
                 rows = jnp.where(mine.reshape(-1, *[1] * (x.ndim - 1)), gather(x, local), 0)
@@ -148,24 +154,3 @@ def spread(data: Data, sharding: NamedSharding, counts: tuple[int, ...] = ()) ->
     arrays = jax.device_put(data.arrays, sharding)
     placed = ShardedData(arrays, sum(counts), data.row_bytes)
     return dataclasses.replace(placed, mesh=sharding.mesh, axes=axes, counts=counts)
-
-
-def shard_rows(rows: PyTree, size: int) -> ShardedRows:
-    """Spreads the `size` rows that this process holds over its devices."""
-    devices = sorted(jax.devices(), key=lambda device: device.process_index)
-    mesh = automatic(Mesh(np.array(devices), ("rows",)))
-    local = jax.local_device_count()
-    edges = np.arange(local + 1) * size // local
-    counts = np.ravel(multihost_utils.process_allgather(np.diff(edges).astype(np.int32)))
-    longest = int(counts.max())
-
-    def place(array: Any) -> jax.Array:
-        parts = [
-            jax.device_put(array[np.arange(start, start + longest).clip(max=size - 1)], device)
-            for start, device in zip(edges[:-1], mesh.local_devices, strict=True)
-        ]
-        shape = (longest * len(devices), *array.shape[1:])
-        sharding = NamedSharding(mesh, PartitionSpec("rows"))
-        return jax.make_array_from_single_device_arrays(shape, sharding, parts)
-
-    return ShardedRows(jax.tree.map(place, rows), tuple(counts.tolist()), mesh)

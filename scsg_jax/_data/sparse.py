@@ -113,15 +113,14 @@ def is_sparse(leaf: Any) -> bool:
 
 
 def as_csr(name: str, matrix: Any) -> Any:
-    """`matrix` by rows, with no entry stored twice, and in a float type that JAX has."""
+    """`matrix` by rows, with no entry stored twice."""
     if matrix.ndim != 2 or matrix.nnz > 2e9:
         raise ValueError(f"{name} must have two axes and at most 2,000,000,000 stored entries.")
     matrix = matrix.tocsr()
     if not matrix.has_canonical_format:
         matrix = matrix.copy()
         matrix.sum_duplicates()
-    dtype = jax.dtypes.canonicalize_dtype(np.result_type(matrix.dtype, np.float32))
-    return matrix.astype(dtype, copy=False)
+    return matrix
 
 
 def split_matrix(matrix: Any, traced: bool) -> tuple[Spans, Entries]:

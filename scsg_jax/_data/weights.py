@@ -7,26 +7,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from scsg_jax._core.control import to_host
 from scsg_jax._core.tree import is_traced
-from scsg_jax._data import sharded
 from scsg_jax._data.base import Data, Weighting
+from scsg_jax._data.intake import Intake
 from scsg_jax._data.load import Access, is_local, load
 from scsg_jax._data.padded import PaddedData, with_spare_rows
 
 
-def with_weights(data: Data, weights: Any, dtype: Any, known: Weighting | None = None) -> Data:
+def with_weights(data: Data, given: Intake | None, dtype: Any, known: Weighting | None) -> Data:
     """Attaches example weights. Without `known`, this checks and sums them, in O(n)."""
-    if weights is None:
+    if given is None:
         return data
-    if not isinstance(weights, (jax.Array, sharded.ShardedRows)):
-        weights = np.array(weights)
+    weights = given.parts.values
     at_hand = is_local(weights) and (data.on_host or isinstance(data, PaddedData))
-    store = load(weights, Access.HOST if at_hand else Access.PROGRAM, root="weights")
-    size, shape = int(data.count), (store.size, *store.example().shape)
-    if shape != (size,):
-        raise ValueError(
-            f"weights has shape {shape} but data has {size:,} rows; pass one weight per row."
-        )
+    store = load(given, Access.HOST if at_hand else Access.PROGRAM)
     if known is None:
         known, valid = _summarise_on_host(weights, dtype) if at_hand else _summarise(store, dtype)
         if not is_traced(valid) and not valid:
@@ -36,7 +31,7 @@ def with_weights(data: Data, weights: Any, dtype: Any, known: Weighting | None =
     if at_hand and not data.on_host:
         store = Data(with_spare_rows(weights, data.size, exact=True), data.size, store.row_bytes)
     if data.on_host:
-        known = jax.tree.map(np.asarray, known)
+        known = to_host(known)
     return dataclasses.replace(data, weights=store, weighting=known)
 
 

@@ -1,6 +1,7 @@
 """The structure that a ready-made loss tells the solver: a link applied to a linear predictor."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from scsg_jax._core.control import to_device
+from scsg_jax._core.settings import relaxed
 from scsg_jax._core.tree import PyTree, is_float, pytree, static
-from scsg_jax._data.load import example_of
+from scsg_jax._data.intake import Needs, as_array, take_in
+from scsg_jax._data.sparse import is_sparse
 from scsg_jax._losses.expansion import Expansion, expand, expand_softmax
 
 
@@ -42,32 +45,57 @@ class LinearLoss:
     m1: float | None = None
     _labels: Labels | None = dataclasses.field(default=None, repr=False)
 
+    @relaxed
     def __call__(self, params: PyTree, example: PyTree) -> jax.Array:
         """The loss of one example."""
         features, target = self.split(example)
-        return self._link(self.predict(params, features), target)
+        z, offset = self.predict(params, features), self.offset(example)
+        return self._link(z if offset is None else z + offset.reshape(z.shape), target)
 
+    @relaxed
     def predict(self, params: PyTree, features: Any) -> jax.Array:
-        """The linear predictor (margin, logits or log rate) for one row or a matrix of rows."""
-        if hasattr(features, "tocsr"):
+        """z without any offset (margin, logits or log rate), for one row or a matrix of rows."""
+        features = as_array("features", features)
+        if is_sparse(features):
             product = jnp.asarray(features @ np.asarray(params["coef"]).T)
         else:
             product = jnp.matmul(jnp.asarray(features), params["coef"].T, precision="highest")
         return product + params["intercept"] if self.intercept else product
 
+    @relaxed
     def init(self, data: PyTree) -> dict[str, jax.Array]:
         """Zeros of the right shapes for `data`: `{"coef": ..., "intercept": ...}`."""
-        example = example_of(data)
+        example = take_in(data, self.needs).example()
         features = jax.tree.leaves(self.split(example)[0])[0]
         dtype = jnp.result_type(features.dtype, jnp.float32) if is_float(features) else float
         shapes = self.shapes(example)
         return to_device({name: np.zeros(shape, dtype) for name, shape in shapes.items()})
 
+    @property
+    def needs(self) -> Needs:
+        """A link of the user's may index with its target, so that one stays as it is."""
+        reals = (0, 2) if self._labels is None else (0, 1, 2)
+        return Needs(dense_rows=False, reals=reals, names=("X", "y", "offset"))
+
     def split(self, example: PyTree) -> tuple[Any, Any]:
         """The features and the target."""
-        if not isinstance(example, (tuple, list)) or len(example) != 2:
-            raise ValueError(f"the {self.name} loss needs data as a pair (X, y).")
+        if not isinstance(example, (tuple, list)) or len(example) not in (2, 3):
+            first, second, _ = self.needs.names
+            raise ValueError(
+                f"the {self.name} loss needs data as a pair ({first}, {second}), or as "
+                f"({first}, {second}, offset)."
+            )
         return example[0], example[1]
+
+    def offset(self, example: PyTree) -> Any:
+        """What the data adds to z, if anything."""
+        return example[2] if len(example) == 3 else None
+
+    def _check_offset(self, example: PyTree) -> None:
+        offset, outputs = self.offset(example), self.num_outputs or 1
+        if offset is not None and getattr(offset, "size", None) != outputs:
+            shape = "(n,)" if outputs == 1 else f"(n, {outputs})"
+            raise ValueError(f"the {self.name} loss needs an offset with shape {shape}, like z.")
 
     def shapes(self, example: PyTree) -> dict[str, tuple[int, ...]]:
         """The shapes of the parameters, given the shapes of one example."""
@@ -77,6 +105,7 @@ class LinearLoss:
                 f"the {self.name} loss needs X with shape (n, d); reshape it with "
                 "X.reshape(len(X), -1)."
             )
+        self._check_offset(example)
         outputs = () if self.num_outputs is None else (self.num_outputs,)
         shapes = {"coef": (*outputs, features.shape[0])}
         return shapes | {"intercept": outputs} if self.intercept else shapes
@@ -99,7 +128,7 @@ class LinearLoss:
 
     def expand(self, z: jax.Array, targets: PyTree, tile: int = 4096) -> Expansion:
         """ρ and its derivatives for many examples, from predictions of shape (b, K)."""
-        return expand(_Links(self), z, targets, tile)
+        return expand(HeldLoss.of(self), z, targets, tile)
 
     def check_targets(self, targets: PyTree) -> None:
         """Raises if these targets, which are on the host, are out of range."""
@@ -108,7 +137,7 @@ class LinearLoss:
         target = np.asarray(targets, np.float64).ravel()
         target = target[np.isfinite(target)]  # NaN in the data ends a run as DIVERGED instead
         wrong = target[~self._labels.accepts(target)]
-        if self._labels is BINARY and (target == 0).any():
+        if self._labels in (BINARY, SHARES) and (abs(target) < 1).any():
             wrong = np.append(wrong, target[target == -1])
         if len(wrong):
             raise ValueError(
@@ -117,16 +146,31 @@ class LinearLoss:
 
 
 @pytree
-class _Links:
-    """A loss's link for many examples, as an argument that a compiled function can take."""
+class HeldLoss:
+    """A linear loss as an argument of programs: its link, and the rest of it as a setting."""
 
-    loss: LinearLoss = static()
+    rho: Any
+    form: LinearLoss = static()
+
+    @staticmethod
+    def of(loss: LinearLoss) -> "HeldLoss":
+        return HeldLoss(loss.rho, dataclasses.replace(loss, rho=None))  # type: ignore[arg-type]
+
+    @functools.cached_property
+    def loss(self) -> LinearLoss:
+        return dataclasses.replace(self.form, rho=self.rho)
 
     def __call__(self, z: jax.Array, targets: PyTree) -> jax.Array:
+        """The link, for many examples."""
         predictions = z[:, 0] if self.loss.num_outputs is None else z
         return jax.vmap(self.loss._link)(predictions, targets).astype(z.dtype)
 
 
+SHARES = Labels(
+    lambda y: ((y >= 0) & (y <= 1)) | (y == -1),
+    "labels that are all 0/1 or shares between them, all ±1, or bool; encode them, for example as "
+    "y == positive_class",
+)
 BINARY = Labels(
     lambda y: (y == 0) | (abs(y) == 1),
     "labels that are all 0/1, all ±1 or bool; encode them, for example as y == positive_class",
@@ -149,19 +193,24 @@ class PairwiseLoss(LinearLoss):
 
     num_items: int = 2
 
+    @property
+    def needs(self) -> Needs:
+        return Needs(dense_rows=False, reals=(2,), names=("winners", "losers", "offset"))
+
+    @relaxed
     def predict(self, params: PyTree, features: Any) -> jax.Array:
         """The log odds that `features[0]` beats `features[1]`."""
         first, second = (params["coef"][jnp.asarray(x).astype(jnp.int32)] for x in features)
         return first - second
 
     def split(self, example: PyTree) -> tuple[Any, Any]:
-        if not isinstance(example, (tuple, list)) or len(example) != 2:
-            raise ValueError(f"the {self.name} loss needs data as a pair (winners, losers).")
-        return example, example
+        pair = super().split(example)
+        return pair, pair
 
     def shapes(self, example: PyTree) -> dict[str, tuple[int, ...]]:
         if any(x.shape for x in self.split(example)[0]):
             raise ValueError(f"the {self.name} loss needs winners and losers with shape (n,).")
+        self._check_offset(example)
         return {"coef": (self.num_items,)}
 
     def _is_item(self, x: Any) -> Any:

@@ -1,27 +1,30 @@
-"""From a user's loss, parameters, data and options to a `FiniteSum`, checking each."""
+"""From a user's loss, parameters, data and penalty to a `FiniteSum`, checking each."""
 
 import dataclasses
-import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from scsg_jax._core import checks
 from scsg_jax._core.control import to_host
+from scsg_jax._core.functions import Function, hold
 from scsg_jax._core.tree import (
     Loss,
     PyTree,
     flatten,
     is_float,
-    shape_of,
+    pytree,
+    signature,
+    static,
     widen,
     working_dtype,
 )
 from scsg_jax._data.base import Weighting
-from scsg_jax._data.load import Access, is_local, load
+from scsg_jax._data.flaws import check_masks
+from scsg_jax._data.intake import Intake, Needs, take_in
+from scsg_jax._data.load import Access, load
 from scsg_jax._data.weights import with_weights
-from scsg_jax._losses.linear import LinearLoss
+from scsg_jax._losses.linear import HeldLoss, LinearLoss
 from scsg_jax._objective.autodiff import AutodiffSum
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._objective.linear import LinearSum
@@ -30,78 +33,40 @@ from scsg_jax._penalties.base import Mask, Penalty
 _LABELS_CHECKED = 2**14  # looked at before a run, so that starting one does not cost O(n)
 
 
-class ByIdentity:
-    """Lets a function that cannot be hashed, such as a model, be a static argument."""
+class Terms(NamedTuple):
+    """The parts of an objective, checked. The data is still where the user has it."""
 
-    def __init__(self, function: Any) -> None:
-        self.function = function
+    loss: Any  # a pytree that can be called
+    penalty: Penalty
+    intake: Intake
+    dtypes: tuple[Any, ...]  # of the parameters
 
-    def __call__(self, *args: Any) -> Any:
-        return self.function(*args)
-
-    def __hash__(self) -> int:
-        return id(self.function)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, ByIdentity) and other.function is self.function
-
-
-def hashable(function: Any) -> Any:
-    try:
-        hash(function)
-    except TypeError:
-        return ByIdentity(function)
-    return function
+    def objective(
+        self, access: Access, dtype: Any, has_tol: bool = False, weighting: Weighting | None = None
+    ) -> FiniteSum:
+        data = with_weights(load(self.intake, access), self.intake.weights, dtype, weighting)
+        penalty = to_host(self.penalty) if data.on_host else self.penalty
+        kind = LinearSum if isinstance(self.loss, HeldLoss) else AutodiffSum
+        objective = kind(data, penalty, self.loss, has_tol, self.dtypes, np.False_)
+        check_labels(objective, most=_LABELS_CHECKED)
+        return objective
 
 
-@dataclasses.dataclass(frozen=True)
-class _Narrowed:
-    """A loss that only takes parameters of their own dtypes, such as a bfloat16 convolution."""
-
-    loss: Loss
-    dtypes: tuple[Any, ...]
-
-    def __call__(self, params: PyTree, example: PyTree) -> jax.Array:
-        leaves, structure = flatten(params)
-        cast = (x.astype(dtype) for x, dtype in zip(leaves, self.dtypes, strict=True))
-        return self.loss(structure.unflatten(cast), example)
-
-
-def build(
-    loss: Loss,
-    params: PyTree,
-    data: PyTree,
-    *,
-    weights: Any = None,
-    penalty: Penalty | None = None,
-    has_tol: bool = False,
-    weighting: Weighting | None = None,
-    access: Access = Access.PROGRAM,
-) -> FiniteSum:
-    """The objective. `params` has been checked."""
+def checked_terms(
+    loss: Loss, params: PyTree, data: PyTree, weights: Any = None, penalty: Penalty | None = None
+) -> Terms:
+    """`params` has been checked."""
     if not callable(loss):
         raise TypeError(
             f"loss must be a function loss(params, example), but it is a {type(loss).__name__}; "
             "the arguments go in the order loss, params, data, method."
         )
-    linear = isinstance(loss, LinearLoss)
-    dtype = working_dtype(params)
-    if access is Access.HOST and not is_local(weights):
-        access = Access.PROGRAM
-    store = load(data, access, dense_rows=not linear)
-    penalty = _checked_penalty(penalty, params, dtype)
-    loss = _checked_loss(hashable(loss), _signature(params), _signature(store.example()))
-    store = with_weights(store, weights, dtype, weighting)
-    dtypes = tuple(x.dtype for x in _signature(params)[1])
-    if isinstance(loss, LinearLoss) and loss.intercept:
-        spare_intercept = Mask.of({"coef": True, "intercept": False})
-        penalty = dataclasses.replace(penalty, masks=(*penalty.masks, spare_intercept))
-    penalty = (to_host(penalty) if store.on_host else penalty).bound_to(params)
-    objective = (LinearSum if linear else AutodiffSum)(
-        store, penalty, loss, has_tol, dtypes, np.False_
-    )
-    check_labels(objective, most=_LABELS_CHECKED)
-    return objective
+    intake = take_in(data, loss.needs if isinstance(loss, LinearLoss) else Needs(), weights)
+    if any(part.masked is not None for part in intake.leaves):
+        check_masks(intake.leaves, intake.counted_rows())
+    held = _checked_loss(loss, params, intake.example())
+    dtypes = tuple(x.dtype for x in signature(params)[1])
+    return Terms(held, _checked_penalty(penalty, loss, params), intake, dtypes)
 
 
 def as_arrays(tree: PyTree, dtype: Any) -> PyTree:
@@ -116,28 +81,51 @@ def as_arrays(tree: PyTree, dtype: Any) -> PyTree:
     return jax.tree.map(cast, tree)
 
 
-def _checked_penalty(penalty: Any, params: PyTree, dtype: Any) -> Penalty:
-    if penalty is None:
-        return Penalty()
+def _checked_penalty(penalty: Any, loss: Loss, params: PyTree) -> Penalty:
+    penalty = Penalty() if penalty is None else penalty
     if not isinstance(penalty, Penalty):
         raise TypeError(
             f"penalty must come from sj.penalties, such as sj.penalties.l2(1e-4), not {penalty!r}."
         )
-    for strength in penalty.strengths():
-        checks.scalar("a penalty's strength", strength)
-    penalty.flags(params)
-    return as_arrays(penalty, dtype)
+    if isinstance(loss, LinearLoss) and loss.intercept:
+        spare_intercept = Mask.of({"coef": True, "intercept": False})
+        penalty = dataclasses.replace(penalty, masks=(*penalty.masks, spare_intercept))
+    if isinstance(loss, LinearLoss) and any(np.ndim(x) > 1 for x in penalty.strengths()):
+        raise ValueError(
+            f"the {loss.name} loss takes one strength for each feature, with shape "
+            f"{params['coef'].shape[-1:]}; all outputs share it."
+        )
+    return as_arrays(penalty, working_dtype(params)).bound_to(params)
 
 
-def _signature(tree: PyTree) -> tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]:
-    leaves, structure = flatten(tree)
-    return structure, tuple(shape_of(x, x.shape) for x in leaves)
+@pytree
+class _Narrowed:
+    """A loss that only takes parameters of their own dtypes, such as a bfloat16 convolution."""
+
+    loss: Function
+    dtypes: tuple[Any, ...] = static()
+
+    def __call__(self, params: PyTree, example: PyTree) -> jax.Array:
+        leaves, structure = flatten(params)
+        cast = (x.astype(dtype) for x, dtype in zip(leaves, self.dtypes, strict=True))
+        return self.loss(structure.unflatten(cast), example)
 
 
-@functools.lru_cache(maxsize=32)
-def _checked_loss(loss: Loss, params_signature: Any, example_signature: Any) -> Loss:
-    """Traces the loss once. It is evaluated in at least float32 if it allows that."""
-    params, example = (s.unflatten(leaves) for s, leaves in (params_signature, example_signature))
+def _as_given(loss: Loss, params: PyTree, example: PyTree) -> jax.Array:
+    return loss(params, example)
+
+
+def _in_float32(loss: Loss, params: PyTree, example: PyTree) -> jax.Array:
+    return loss(widen(params), example)
+
+
+def _through_link(rho: Function, loss: HeldLoss, params: PyTree, example: PyTree) -> jax.Array:
+    return HeldLoss(rho, loss.form).loss(widen(params), example)
+
+
+def _checked_loss(loss: Loss, params: PyTree, example: PyTree) -> Any:
+    """The loss as an argument of programs. It is evaluated in at least float32 if it can be."""
+    held: Any
     if isinstance(loss, LinearLoss):
         wanted = loss.shapes(example)
         if not isinstance(params, dict) or {k: np.shape(x) for k, x in params.items()} != wanted:
@@ -145,14 +133,18 @@ def _checked_loss(loss: Loss, params_signature: Any, example_signature: Any) -> 
                 f"params has shapes {jax.tree.map(np.shape, params)}, but the {loss.name} loss "
                 f"needs {wanted} for this data; loss.init(data) makes them."
             )
-    try:
-        out = jax.eval_shape(lambda p, row: loss(widen(p), row), params, example)
-    except TypeError:
-        dtypes = tuple(x.dtype for x in jax.tree.leaves(params))
-        if all(dtype.itemsize >= 4 for dtype in dtypes):
-            raise
-        loss = _Narrowed(loss, dtypes)
-        out = jax.eval_shape(loss, params, example)
+        form = HeldLoss.of(loss).form
+        rho, out = hold(loss.rho, _through_link, HeldLoss(None, form), params, example)
+        held = HeldLoss(rho, form)
+    else:
+        try:
+            held, out = hold(loss, _in_float32, params, example)
+        except (TypeError, ValueError):
+            dtypes = tuple(x.dtype for x in signature(params)[1])
+            if all(dtype.itemsize >= 4 for dtype in dtypes):
+                raise
+            held, out = hold(loss, _as_given, params, example)
+            held = _Narrowed(held, dtypes)
     if getattr(out, "shape", None) != ():
         got = f"shape {out.shape}" if hasattr(out, "shape") else f"a {type(out).__name__}"
         raise ValueError(
@@ -161,7 +153,7 @@ def _checked_loss(loss: Loss, params_signature: Any, example_signature: Any) -> 
         )
     if not is_float(out):
         raise TypeError(f"loss must return a floating-point scalar, but it returned {out.dtype}.")
-    return loss
+    return held
 
 
 def check_labels(objective: FiniteSum, most: int | None = None) -> None:

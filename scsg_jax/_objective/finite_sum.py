@@ -90,6 +90,7 @@ class FiniteSum(Objective):
     """The mean loss plus the penalty.
 
     Attributes:
+        function: The loss, as a pytree.
         has_tol: Whether an anchor's sampling error is wanted.
         dtypes: In which the parameters are stored.
         blurred: Whether that precision loses how some column of the data varies.
@@ -98,13 +99,17 @@ class FiniteSum(Objective):
 
     data: Data
     penalty: Penalty
-    loss: Any = static()
+    function: Any
     has_tol: bool = static(default=False)
     dtypes: tuple[Any, ...] = static(default=())
     blurred: Any = False
     centre: jax.Array | None = None
 
     # What a subclass defines, beside the compact gradients of `Objective`.
+
+    @property
+    def loss(self) -> Any:
+        return self.function
 
     @property
     def structure(self) -> Structure:

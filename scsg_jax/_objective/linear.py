@@ -1,7 +1,9 @@
 """The objective of a linear model: matrix products, with autodiff only through the link."""
 
 import functools
+from typing import Any
 
+import chex
 import jax
 
 from scsg_jax._core import xp
@@ -27,6 +29,10 @@ _FEW, _MANY = 2**12, 2**15  # predictions in one call of the link from the host
 @pytree
 class LinearSum(FiniteSum):
     """An example's gradient is its residual ∂ρ/∂z, shape (K,), times its feature vector."""
+
+    @property
+    def loss(self) -> Any:
+        return self.function.loss
 
     @property
     def structure(self) -> Structure:
@@ -57,8 +63,12 @@ class LinearSum(FiniteSum):
         return product
 
     def link(self, z: jax.Array, examples: Examples) -> Expansion:
-        """The examples' losses and their derivatives, given their predictions."""
-        return self._expand(z, self.loss.split(examples.rows)[1])
+        """The examples' losses and their derivatives, given z without the offset."""
+        return self._expand(self._offset(z, examples), self.loss.split(examples.rows)[1])
+
+    def _offset(self, z: jax.Array, examples: Examples) -> jax.Array:
+        offset = self.loss.offset(examples.rows)
+        return z if offset is None else z + xp.asarray(offset, z.dtype).reshape(len(z), -1)
 
     def _expand(self, z: jax.Array, targets: PyTree) -> Expansion:
         entries = _FEW if xp.on_host() and self.size * z.shape[1] <= 2 * _FEW else _MANY
@@ -86,6 +96,7 @@ class LinearSum(FiniteSum):
         return examples.weigh(self.link_at(params, examples).residuals)
 
     def expand(self, compact: PyTree, examples: Examples, params: PyTree) -> PyTree:
+        chex.assert_shape(compact, (len(examples.index), self.structure.outputs))
         return self._sum(compact / len(compact), examples, params)
 
     def _sum(self, terms: jax.Array, examples: Examples, like: PyTree) -> PyTree:
@@ -135,7 +146,8 @@ class LinearSum(FiniteSum):
     def segments(self, start: PyTree, ends: PyTree, examples: Examples) -> Segments:
         z = self._predict_with(start, {k: ends[k] - x for k, x in start.items()}, examples)
         moves, (count, size, outputs) = z[1:], z.shape
-        points = xp.concatenate([z[0], (z[0] + moves).reshape(-1, outputs)])
+        here = self._offset(z[0], examples)
+        points = xp.concatenate([here, (here + moves).reshape(-1, outputs)])
         targets = self.loss.split(examples.rows)[1]
         link = self._expand(points, jax.tree.map(lambda y: xp.concatenate([y] * count), targets))
         values, residuals = link.values.reshape(count, size), link.residuals.reshape(z.shape)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from scsg_jax._core import xp
 from scsg_jax._core.algebra import smallest, sub, zeros_like
+from scsg_jax._core.settings import relaxed
 from scsg_jax._core.tree import PyTree, Scalar, flatten, pytree, static, working_dtype
 
 
@@ -45,10 +46,12 @@ class Penalty:
 
     masks: tuple[Mask, ...] = static(default=(), repr=False)
 
+    @relaxed
     def value(self, params: PyTree) -> jax.Array:
         """h(params). A constraint counts as 0."""
         return _array(self._value(self._select(params)), params)
 
+    @relaxed
     def prox(self, params: PyTree, step_size: Scalar) -> PyTree:
         """argmin over x of h(x) + ‖x − params‖² / (2 step_size)."""
         return self._apply(self._prox, params, jax.tree.map(lambda _: step_size, params))
@@ -56,9 +59,13 @@ class Penalty:
     # What the rest of the package asks.
 
     def bound_to(self, params: PyTree) -> "Penalty":
-        """The same penalty, with its masks worked out for these parameters."""
+        """The same penalty, checked against these parameters and with its masks worked out."""
         mask = Mask(flatten(params)[1], tuple(map(bool, self.flags(params))))
         return dataclasses.replace(self, masks=(mask,))
+
+    def on_features(self, columns: jax.Array) -> "Penalty":
+        """The penalty on some indices of the last axis."""
+        return self
 
     def flags(self, params: PyTree) -> Sequence[bool]:
         """Whether each leaf is penalised."""
@@ -77,7 +84,7 @@ class Penalty:
         return []
 
     def ridge(self) -> Scalar | None:
-        """λ, if h includes (λ/2)‖x‖²."""
+        """λ, if h includes (λ/2)‖x‖². It may have an entry for each feature."""
         return None
 
     def ridges(self, params: PyTree) -> PyTree:

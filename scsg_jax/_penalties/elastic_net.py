@@ -3,23 +3,26 @@
 import dataclasses
 
 import jax
+import numpy as np
 
 from scsg_jax._core import xp
-from scsg_jax._core.algebra import norm_1, norm_sq
-from scsg_jax._core.tree import PyTree, Scalar, pytree
+from scsg_jax._core.tree import PyTree, Scalar, leaf_name, pytree
 from scsg_jax._penalties.base import Penalty
 
 
 @pytree
 class ElasticNet(Penalty):
-    """l1‖x‖₁ + (l2/2)‖x‖². A strength of None leaves its term out of the program."""
+    """l1‖x‖₁ + (l2/2)‖x‖². A strength may be an array; None leaves its term out."""
 
     l1: Scalar | None = None
     l2: Scalar | None = None
 
     def _value(self, part: PyTree) -> Scalar:
-        lasso = 0.0 if self.l1 is None else self.l1 * norm_1(part)
-        return lasso + (0.0 if self.l2 is None else self.l2 / 2 * norm_sq(part))
+        def terms(x: jax.Array) -> jax.Array:
+            lasso = 0.0 if self.l1 is None else self.l1 * abs(x)
+            return xp.sum(lasso + (0.0 if self.l2 is None else self.l2 / 2 * x * x))
+
+        return sum(map(terms, jax.tree.leaves(part)), 0.0)
 
     def _prox(self, part: PyTree, steps: PyTree) -> PyTree:
         def shrink(x: jax.Array, step: jax.Array) -> jax.Array:
@@ -43,6 +46,21 @@ class ElasticNet(Penalty):
 
     def _pool(self, scale: PyTree) -> PyTree:
         return scale
+
+    def bound_to(self, params: PyTree) -> Penalty:
+        for path, x in jax.tree.leaves_with_path(self._select(params)):
+            for shape in map(np.shape, self.strengths()):
+                pairs = zip(shape[::-1], x.shape[::-1], strict=False)
+                if len(shape) > x.ndim or any(own not in (1, other) for own, other in pairs):
+                    raise ValueError(
+                        f"a strength has shape {shape} but {leaf_name('params', path)} has "
+                        f"{x.shape}; give one for each index of its last axis, or mask that array. "
+                        "To try several strengths, use jax.vmap."
+                    )
+        return super().bound_to(params)
+
+    def on_features(self, columns: jax.Array) -> Penalty:
+        return jax.tree.map(lambda x: x[columns] if x.size > 1 else x, self)
 
     def is_elastic_net(self) -> bool:
         return True

@@ -15,7 +15,7 @@ class GroupLasso(Penalty):
     """strength · Σ ‖x_g‖ over groups g of each leaf's last axis."""
 
     strength: Scalar = 0.0
-    groups: jax.Array | None = None
+    groups: Any = None  # the number of each feature's group
     num_groups: int = static(default=0)
 
     def _over_groups(self, x: jax.Array, largest: bool = False) -> tuple[jax.Array, Any]:

@@ -1,5 +1,6 @@
 """Penalties and constraints that the user gives as functions."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -8,7 +9,9 @@ import numpy as np
 import optax
 
 from scsg_jax._core.control import kernel
-from scsg_jax._core.tree import PyTree, Scalar, pytree, static, working_dtype
+from scsg_jax._core.functions import Function, hold
+from scsg_jax._core.settings import relaxed
+from scsg_jax._core.tree import PyTree, Scalar, pytree, static, widen, working_dtype
 from scsg_jax._penalties.base import Penalty
 from scsg_jax._penalties.entrywise import is_entrywise
 
@@ -24,8 +27,15 @@ class Proximal(Penalty):
     """
 
     args: tuple[Any, ...] = ()
-    prox_fn: Any = static(default=None)
-    value_fn: Any = static(default=None)
+    prox_fn: Any = None  # both are pytrees
+    value_fn: Any = None
+
+    def bound_to(self, params: PyTree) -> Penalty:
+        bound: Any = super().bound_to(params)
+        bare = dataclasses.replace(bound, prox_fn=None, value_fn=None)
+        prox = hold(self.prox_fn, _try_prox, bare, params)[0]
+        value = self.value_fn and hold(self.value_fn, _try_value, bare, params)[0]
+        return dataclasses.replace(bare, prox_fn=prox, value_fn=value)
 
     @kernel
     def _value(self, part: PyTree) -> Scalar:
@@ -51,6 +61,7 @@ class Proximal(Penalty):
         ladder = least * jnp.asarray(4.0 ** np.arange(_OCTAVES), least.dtype)
         return jax.tree.map(pick, jax.vmap(self._one_prox, (None, 0))(part, ladder), steps)
 
+    @relaxed
     def prox(self, params: PyTree, step_size: Scalar) -> PyTree:
         return self._apply(lambda part: self._one_prox(part, step_size), params)
 
@@ -73,7 +84,16 @@ class Proximal(Penalty):
         return self.prox(params, 1e-20)
 
 
-_BOXES = (
+def _try_prox(prox: Function, penalty: Proximal, params: PyTree) -> PyTree:
+    step = jnp.ones((), working_dtype(params))
+    return dataclasses.replace(penalty, prox_fn=prox).prox(widen(params), step)
+
+
+def _try_value(value: Function, penalty: Proximal, params: PyTree) -> Scalar:
+    return dataclasses.replace(penalty, value_fn=value).value(widen(params))
+
+
+BOXES = (
     optax.projections.projection_box,
     optax.projections.projection_hypercube,
     optax.projections.projection_linf_ball,
@@ -85,13 +105,15 @@ _BOXES = (
 class Constraint(Proximal):
     """The indicator of the set that `prox_fn(part, *args)` projects onto."""
 
+    is_box: bool = static(default=False)
+
     def _value(self, part: PyTree) -> Scalar:
         return 0.0
 
     @kernel
     def _one_prox(self, part: PyTree, step: Scalar) -> PyTree:
         plain = jax.tree_util.all_leaves(self.args)
-        if plain and (self.prox_fn in _BOXES or len(jax.tree.leaves(part)) == 1):
+        if plain and (self.is_box or len(jax.tree.leaves(part)) == 1):
             return jax.tree.map(lambda x: self.prox_fn(x, *self.args), part)
         return self.prox_fn(part, *self.args)
 

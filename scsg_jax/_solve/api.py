@@ -1,12 +1,12 @@
 """`minimize`, `resume`, `init` and `step`."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
 from scsg_jax._core import checks
+from scsg_jax._core.settings import relaxed
 from scsg_jax._core.tree import Loss, PyTree, Scalar, is_traced
 from scsg_jax._data.base import Weighting
 from scsg_jax._data.load import Access
@@ -18,7 +18,11 @@ from scsg_jax._solve.problem import check_state, pose
 from scsg_jax._solve.result import Result
 from scsg_jax._state import State
 
+_WHOLE_RUN = frozenset([Access.HOST, Access.ANY_SIZE])
+_ONE_STAGE = frozenset([Access.HOST])  # giving the data spare rows would cost O(n)
 
+
+@relaxed
 def minimize(
     loss: Loss,
     params: PyTree,
@@ -42,12 +46,14 @@ def minimize(
     It compiles itself, and also works under `jit`, `vmap` and `lax.scan`.
 
     Args:
-        loss: Takes the parameters and one example, and returns a scalar.
+        loss: Takes the parameters and one example, and returns a scalar. If it is a pytree, such
+            as an Equinox module, new values of its arrays compile nothing.
         params: The starting point, a pytree of floating-point arrays.
-        data: A pytree of arrays that share a leading axis of length n. They may be on disk,
-            sharded or sparse.
+        data: A pytree of arrays that share a leading axis of length n. They may be data frames
+            or lists, or be on disk, sharded or sparse.
         method: `auto()` by default.
-        key: A typed or legacy JAX key. The same key gives the same bits.
+        key: A typed or legacy JAX key. The same key gives the same bits, except that a GPU adds
+            up sparse and pairwise gradients in no fixed order.
         max_passes: No stage starts once this many times n examples have been drawn. A stage is
             never cut short.
         num_stages: No stage starts once this many are done. With neither budget, `auto` gets 200
@@ -89,13 +95,14 @@ def minimize(
     """
     params, key = checks.params(params), checks.key(key)
     options = Options(max_passes, num_stages, tol, record_at, gap)
-    posed = functools.partial(
-        pose, loss, params, data, method, options,
-        metrics=metrics, weights=weights, penalty=penalty, others=key,
+    problem = pose(
+        loss, params, data, method, options,
+        metrics=metrics, weights=weights, penalty=penalty, others=key, offers=_WHOLE_RUN,
     )  # fmt: skip
-    return run.solve(posed, run.Start(params, key), progress, callback)
+    return run.solve(problem, run.Start(params, key), progress, callback)
 
 
+@relaxed
 def resume(
     loss: Loss,
     state: State,
@@ -121,13 +128,14 @@ def resume(
     """
     state = check_state(state)
     options = Options(max_passes, num_stages, tol, record_at, gap)
-    posed = functools.partial(
-        pose, loss, state.params, data, method, options,
-        metrics=metrics, weights=weights, penalty=penalty, others=state,
+    problem = pose(
+        loss, state.params, data, method, options,
+        metrics=metrics, weights=weights, penalty=penalty, others=state, offers=_WHOLE_RUN,
     )  # fmt: skip
-    return run.solve(posed, state, progress, callback)
+    return run.solve(problem, state, progress, callback)
 
 
+@relaxed
 def init(
     loss: Loss,
     params: PyTree,
@@ -149,11 +157,12 @@ def init(
         weights=weights,
         penalty=penalty,
         others=key,
-        fastest=Access.HOST,
+        offers=_ONE_STAGE,
     )
     return run.first_state(problem, run.Start(params, key))
 
 
+@relaxed
 def step(
     loss: Loss,
     state: State,
@@ -182,8 +191,8 @@ def step(
     summed = weights is not None and (is_traced(state.mean_weight) or float(state.mean_weight) > 0)
     weighting = Weighting(state.mean_weight, state.heaviest_row) if summed else None
     stages = state.num_stages if is_traced(state.num_stages) else int(state.num_stages)
-    posed = functools.partial(
-        pose, loss, state.params, data, method, Options(num_stages=stages + 1),
-        weights=weights, penalty=penalty, weighting=weighting, others=state,
+    problem = pose(
+        loss, state.params, data, method, Options(num_stages=stages + 1),
+        weights=weights, penalty=penalty, weighting=weighting, others=state, offers=_ONE_STAGE,
     )  # fmt: skip
-    return run.solve(posed, state, fastest=Access.HOST).state
+    return run.solve(problem, state).state

@@ -11,7 +11,6 @@ from jax.experimental import multihost_utils
 from tqdm import tqdm
 
 from scsg_jax._core.tree import is_traced
-from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._solve.limits import Options
 
 T = TypeVar("T")
@@ -24,7 +23,6 @@ NO_QUOTA = np.float32(np.inf)
 def drive(
     advance: Callable[[T, Any], tuple[T, Any]],
     run: T,
-    objective: FiniteSum,
     observe: Callable[[T], None] | None = None,
 ) -> T:
     """Calls `advance(run, quota)` until nothing is left, fitting the quota to the clock."""
@@ -36,7 +34,6 @@ def drive(
             return advance(run, NO_QUOTA)[0]
         more = np.any(jax.device_get(jax.block_until_ready(unfinished)))
         speed = np.float32(_SECONDS_PER_CALL / (time.perf_counter() - started))
-        objective.data.raise_failure(after=unfinished)
         if observe is not None:
             observe(run)
         if not more:

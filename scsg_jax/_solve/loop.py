@@ -4,26 +4,28 @@ Pausing serves twice. Outside `jit` the host gets control back, for progress, ca
 Under `vmap` a lane whose stage has ended starts its next one while longer stages go on.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import chex
 import jax
 from jax.tree_util import Partial
 
 from scsg_jax._core import counter, xp
 from scsg_jax._core.algebra import all_finite, blend, cast_like, zeros_like
-from scsg_jax._core.control import choose, compiled, program, when, while_loop
-from scsg_jax._core.tree import Constant, PyTree, is_float, strong, widen, working_dtype
+from scsg_jax._core.control import choose, program, when, while_loop
+from scsg_jax._core.functions import Function
+from scsg_jax._core.programs import Compiled
+from scsg_jax._core.tree import PyTree, is_float, strong, widen, working_dtype
 from scsg_jax._methods.interface import HostMethod, Method, Stage
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._objective.view import Anchor
 from scsg_jax._sampling import prng
 from scsg_jax._sampling.batches import Draws, Examples
 from scsg_jax._solve.limits import Limits
-from scsg_jax._solve.result import History, Result
+from scsg_jax._solve.result import LARGEST_GAP, NO_GAP, History, Result
 from scsg_jax._state import FORMAT_VERSION, State, Status
 
-Metrics = Callable[[PyTree], PyTree] | None
+Metrics = Function | None
 
 _GO_ON = Status.BUDGET_SPENT.value  # the status of a run that has not been told to stop
 _BETWEEN_STAGES = -1
@@ -65,7 +67,7 @@ def _with_weighting(objective: FiniteSum, state: State) -> State:
     return state._replace(mean_weight=weighting.mean, heaviest_row=weighting.heaviest)
 
 
-@program("metrics")
+@program()
 def open_run(
     objective: FiniteSum, method: Method, state: State, limits: Limits, metrics: Metrics
 ) -> Run:
@@ -89,10 +91,10 @@ def _history_shapes(state: State, metrics: Metrics) -> History:
     number: Any = jax.ShapeDtypeStruct((), working_dtype(state.params))
     if metrics is None:
         return History(number, {"loss": number, "grad_norm_sq": number})
-    return History(number, _own_metrics.eval_shape(Constant(metrics), state.params))
+    return History(number, _own_metrics.eval_shape(metrics, state.params))
 
 
-@program("metrics")
+@program()
 def advance(
     objective: FiniteSum,
     method: Method,
@@ -230,6 +232,7 @@ def _end(
 ) -> tuple[State, jax.Array]:
     """The state and gap after `stage`. One that diverged is paid for, and leaves no other trace."""
     outcome = method.conclude(objective, stage, stage.carry)
+    chex.assert_trees_all_equal_shapes(outcome.params, state.params)
     verdict = xp.asarray(stage.status)
     status = xp.where(verdict == _GO_ON, outcome.status, verdict).astype(xp.int32)
     tested = state.params if stage.anchor is None else stage.anchor.params
@@ -259,18 +262,20 @@ def _end(
     return state, gap
 
 
-@program("metrics")
+@program()
 def measure(objective: FiniteSum, state: State, metrics: Metrics) -> History:
     if metrics is None:
         values = objective.report(widen(state.params))
     else:
-        values = jax.tree.map(xp.asarray, _own_metrics(Constant(metrics), state.params))
+        values = jax.tree.map(xp.asarray, _own_metrics(metrics, state.params))
     return History(_passes(state, state.examples, objective.size), values)
 
 
-@compiled
-def _own_metrics(metrics: Constant, params: PyTree) -> PyTree:
-    return strong(metrics.value(params))
+def try_metrics(metrics: Function, params: PyTree) -> PyTree:
+    return strong(metrics(params))
+
+
+_own_metrics = Compiled(try_metrics)
 
 
 def fill(history: History, where: jax.Array, entry: History) -> History:
@@ -293,7 +298,7 @@ def close_run(state: State, history: History | None, gap: jax.Array, size: Any) 
         gradient_passes=_passes(state, state.gradients, size),
         history=history,
         state=state,
-        gap=gap,
+        _gap=xp.where(xp.isnan(gap), NO_GAP, xp.clip(gap, 0, LARGEST_GAP)),
     )
 
 

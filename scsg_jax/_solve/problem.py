@@ -1,6 +1,7 @@
 """The front door: every entry point turns its arguments into a `Problem` here."""
 
 import dataclasses
+from collections.abc import Callable, Set
 from typing import Any, NamedTuple
 
 import jax
@@ -8,13 +9,15 @@ import numpy as np
 
 from scsg_jax._core import checks, xp
 from scsg_jax._core.control import to_host
+from scsg_jax._core.functions import hold, sees_tracers, weakly
 from scsg_jax._core.tree import Loss, PyTree, is_float, is_traced, under_jit, working_dtype
 from scsg_jax._data.base import Weighting, on_cpu
-from scsg_jax._data.load import Access, is_local, size_of
+from scsg_jax._data.intake import Intake
+from scsg_jax._data.load import Access, is_local
 from scsg_jax._data.resolution import blurred_column
 from scsg_jax._methods.auto import auto
 from scsg_jax._methods.interface import HostMethod, Method
-from scsg_jax._objective.build import as_arrays, build, hashable
+from scsg_jax._objective.build import as_arrays, checked_terms
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._penalties.base import Penalty
 from scsg_jax._solve import loop
@@ -30,7 +33,7 @@ class Problem(NamedTuple):
     limits: Limits
     metrics: loop.Metrics
     traced: bool  # whether the call is inside jit, vmap or the like
-    data: PyTree  # as the user gave it
+    intake: Intake
     default_budget: bool
 
 
@@ -41,16 +44,16 @@ def pose(
     method: Method | None,
     options: Options,
     *,
-    metrics: loop.Metrics = None,
+    metrics: Callable[[PyTree], PyTree] | None = None,
     weights: Any = None,
     penalty: Penalty | None = None,
     weighting: Weighting | None = None,
     others: PyTree = (),
-    fastest: Access = Access.PROGRAM,
+    offers: Set[Access] = frozenset(),
 ) -> Problem:
     """Checks everything but `params`. `others` holds the call's remaining arrays.
 
-    `fastest` is what the caller can work with. `Access.ANY_SIZE` includes `Access.HOST`.
+    `offers` is what the caller can work with, beside a program that is compiled for this n.
     """
     method = auto() if method is None else method
     if not isinstance(method, Method):
@@ -64,47 +67,47 @@ def pose(
     checks.scalar("step_size", getattr(method, "step_size", 1))
     default_budget = options.max_passes is None and options.num_stages is None
     options = options.with_defaults(method)
-    traced = is_traced((params, data, method, options, weights, penalty, others)) or under_jit()
     if options.gap is not None:
         method = method.with_gap(checks.scalar("gap", checks.positive("gap", options.gap)))
-    arguments = params, method, options, penalty, others
-    access = Access.TRACED if traced else _access(method, options, data, arguments, fastest)
-    objective = build(
-        loss,
-        params,
-        data,
-        weights=weights,
-        penalty=penalty,
-        has_tol=options.tol is not None,
-        weighting=weighting,
-        access=access,
-    )
-    dtype = working_dtype(params)
+    terms, dtype = checked_terms(loss, params, data, weights, penalty), working_dtype(params)
+    held = None if metrics is None else hold(metrics, loop.try_metrics, params)[0]
+    arguments = params, method, options, terms.loss, terms.penalty, held, others
+    # What only the user's functions hold leaves a run free to read from disk, and to pause.
+    traced = is_traced((params, terms.intake.values, method, options, penalty, others))
+    traced = traced or under_jit()
+    access = Access.TRACED if traced else _access(method, options, terms.intake, arguments, offers)
+    objective = terms.objective(access, dtype, options.tol is not None, weighting)
     if isinstance(method, HostMethod):
-        blurred = np.bool_(blurred_column(data, dtype) is not None)
+        blurred = np.bool_(blurred_column(terms.intake, dtype) is not None)
         objective = dataclasses.replace(objective, blurred=blurred)
     limits = options.limits(int(objective.size), dtype)
-    method = as_arrays(method, dtype)
-    return Problem(
-        objective, method, options, limits, hashable(metrics), traced, data, default_budget
-    )
+    method = as_arrays(_held_weakly(method), dtype)
+    return Problem(objective, method, options, limits, held, traced, terms.intake, default_budget)
+
+
+def _held_weakly(method: Method) -> Method:
+    """So that a schedule that the user drops takes its programs with it."""
+    fields = {name: weakly(x) for name, x in vars(method).items() if weakly(x) is not x}
+    return dataclasses.replace(method, **fields) if fields else method  # type: ignore[type-var]
 
 
 def _access(
-    method: Method, options: Options, data: PyTree, arguments: PyTree, fastest: Access
+    method: Method, options: Options, intake: Intake, arguments: PyTree, offers: Set[Access]
 ) -> Access:
     """The way to read the data that compiles least, as far as the call allows.
 
     An accelerator would wait for the host at every chunk. That is worth it only to avoid copying
     data of which little will be read.
     """
-    if fastest is Access.PROGRAM or Placement.of(arguments, ()).mesh is not None:
+    if not offers or is_traced(arguments) or sees_tracers(arguments):
+        return Access.PROGRAM
+    if not all(map(is_local, intake.values)) or Placement.of(arguments, ()).mesh is not None:
         return Access.PROGRAM
     if isinstance(method, HostMethod):
         arrays = (x for x in jax.tree.leaves(arguments) if is_float(x))
         local = all(map(is_local, arrays)) if on_cpu() else options.gap is not None
         return Access.HOST if local else Access.PROGRAM
-    any_size = fastest is Access.ANY_SIZE and method.takes_any_size(size_of(data))
+    any_size = Access.ANY_SIZE in offers and method.takes_any_size(intake.size)
     return Access.ANY_SIZE if any_size else Access.PROGRAM
 
 

@@ -1,12 +1,16 @@
 """What a run returns."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from scsg_jax._core.tree import PyTree, pytree
+from scsg_jax._core import xp
+from scsg_jax._core.settings import relaxed
+from scsg_jax._core.tree import PyTree, is_traced, pytree
 from scsg_jax._state import State, Status
+
+NO_GAP, LARGEST_GAP = -1.0, 1e38  # which stand for NaN and infinity
 
 
 class History(NamedTuple):
@@ -34,8 +38,6 @@ class Result:
         gradient_passes: Gradients evaluated / n.
         history: What `record_at` asked for, or None.
         state: Pass it to `resume`, or checkpoint it.
-        gap: The estimate of f − f* at `params`, which errs on the high side. NaN if the method
-            has none, or the call ran no stage.
     """
 
     params: PyTree
@@ -46,12 +48,26 @@ class Result:
     gradient_passes: jax.Array
     history: History | None
     state: State
-    gap: jax.Array = np.nan  # type: ignore[assignment]
+    _gap: Any = NO_GAP  # finite, so that `jax_debug_nans` lets a healthy result out of `jit`
 
+    @property
+    @relaxed
+    def gap(self) -> jax.Array:
+        """The estimate of f − f* at `params`, which errs on the high side.
+
+        It is NaN if the method has none, or the call ran no stage.
+        """
+        held = self._gap if is_traced(self._gap) else np.asarray(self._gap)
+        with xp.using_host(not is_traced(held)):
+            gap = xp.where(held < 0, np.nan, xp.where(held < LARGEST_GAP, held, np.inf))
+        return gap if is_traced(gap) else jax.device_put(gap)
+
+    @relaxed
     def __repr__(self) -> str:
-        fields = self.status, self.num_stages, self.passes, self.gradient_passes, self.gap
+        fields = self.status, self.num_stages, self.passes, self.gradient_passes
         try:
-            status, stages, passes, gradients, gap = (np.asarray(x, np.float64) for x in fields)
+            status, stages, passes, gradients = (np.asarray(x, np.float64) for x in fields)
+            gap = np.asarray(self.gap, np.float64)
             tally = {Status(code).name: np.sum(status == code) for code in np.unique(status)}
         except (TypeError, ValueError):  # traced, or mapped to something other than its arrays
             return f"Result(params={self.params!r}, ...)"

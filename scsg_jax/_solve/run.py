@@ -8,8 +8,8 @@ import numpy as np
 
 from scsg_jax._core import xp
 from scsg_jax._core.control import to_device, to_host
+from scsg_jax._core.settings import as_the_user
 from scsg_jax._core.tree import PyTree
-from scsg_jax._data.load import Access
 from scsg_jax._methods.interface import Method
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._sampling.prng import seed_of
@@ -30,26 +30,16 @@ class Start(NamedTuple):
 
 
 def solve(
-    posed: Callable[..., Problem],
-    start: Start | State,
-    progress: bool = False,
-    callback: Callback = None,
-    fastest: Access = Access.ANY_SIZE,
+    problem: Problem, start: Start | State, progress: bool = False, callback: Callback = None
 ) -> Result:
-    """`posed` is `pose`, with all arguments but `fastest`."""
-    problem = posed(fastest=fastest)
     driver.check_observers(problem.traced, progress, callback)
     if isinstance(start, State):
         check_memory(problem, start)
-    result = None
     if problem.objective.data.on_host:
-        try:
-            result = to_device(on_host(problem, start, progress, callback))
-        except jax.errors.TracerArrayConversionError:  # the loss closes over a traced value
-            problem = posed(fastest=Access.PROGRAM)
-    if result is None:
+        result = to_device(on_host(problem, start, progress, callback))
+    else:
         result = _as_a_program(problem, start, progress, callback)
-    warn_of_trouble(problem, result, stacklevel=4)
+    warn_of_trouble(problem, result)
     return result
 
 
@@ -73,14 +63,16 @@ def on_host(problem: Problem, start: Start | State, progress: bool, callback: Ca
 
     def report(state: State) -> None:
         if callback is not None:
-            with xp.using_host(False), np.errstate(**errors):
+            with xp.using_host(False), np.errstate(**errors), as_the_user():
                 callback(to_device(state))
 
     errors: Any = np.geterr()
     with xp.using_host():
         state = to_host(start) if isinstance(start, State) else _first_state_on_host(problem, start)
         method, limits = to_host((problem.method, problem.limits))
-        return _run(problem, progress, report, problem.objective, method, state, limits)
+        return _run(
+            problem, progress, report, problem.objective, method, state, limits, problem.metrics
+        )
 
 
 def _as_a_program(
@@ -96,7 +88,9 @@ def _as_a_program(
     def run(*arguments: Any) -> Result:
         return _run(problem, progress, report, *arguments)
 
-    result = place.call(run, problem.objective, problem.method, state, problem.limits)
+    result = place.call(
+        run, problem.objective, problem.method, state, problem.limits, problem.metrics
+    )
     return place.restore_result(result)
 
 
@@ -108,10 +102,11 @@ def _run(
     method: Method,
     state: State,
     limits: Limits,
+    metrics: loop.Metrics,
 ) -> Result:
     def advance(run: loop.Run, quota: Any) -> tuple[loop.Run, jax.Array]:
         interleave = np.bool_(problem.traced)  # it may be under vmap
-        return loop.advance(objective, method, run, limits, problem.metrics, quota, interleave)
+        return loop.advance(objective, method, run, limits, metrics, quota, interleave)
 
     reported, size = state.num_stages, int(problem.objective.size)
 
@@ -122,10 +117,10 @@ def _run(
             reported = run.state.num_stages
             report(run.state)
 
-    run = loop.open_run(objective, method, state, limits, problem.metrics)
+    run = loop.open_run(objective, method, state, limits, metrics)
     if problem.traced:
         run, _ = advance(run, driver.NO_QUOTA)
     else:
         with driver.progress_bar(progress, problem.options, size) as show:
-            run = driver.drive(advance, run, objective, observe)
+            run = driver.drive(advance, run, observe)
     return loop.close_run(run.state, run.history, run.gap, np.int32(size))

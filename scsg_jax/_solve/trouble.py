@@ -1,9 +1,13 @@
 """Warnings, outside `jit`, for a run that did not end as the user will expect."""
 
+import sys
 import warnings
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 
+from scsg_jax._core import settings
 from scsg_jax._core.tree import is_traced
 from scsg_jax._data.resolution import least_resolved_column
 from scsg_jax._objective.build import check_labels
@@ -14,17 +18,18 @@ from scsg_jax._state import Status
 _SUSPECT = 0.05  # a column whose range is less than this share of its size is worth centring
 
 
-def warn_of_trouble(problem: Problem, result: Result, stacklevel: int) -> None:
+def warn_of_trouble(problem: Problem, result: Result) -> None:
     if is_traced(result.status):
         return
     status, stages = int(result.status), int(result.num_stages)
     if status == Status.DIVERGED:
         check_labels(problem.objective)
-        cure = "lower the step size, and " if hasattr(problem.method, "step_size") else ""
         message = (
             f"the run diverged in stage {stages + 1:,}, and its result is the last finite iterate; "
-            f"{cure}check the data for NaN, infinity or labels out of range."
+            f"{_cure_for_divergence(problem)}."
         )
+        if settings.wants_finite_values():
+            raise FloatingPointError(message)
     elif status == Status.STALLED:
         message = (
             f"the run stalled after {stages:,} stages. Its result is the best point it found, but "
@@ -41,7 +46,33 @@ def warn_of_trouble(problem: Problem, result: Result, stacklevel: int) -> None:
             message += f" Also, {column}."
     else:
         return
-    warnings.warn(message, RuntimeWarning, stacklevel=stacklevel)
+    _warn(message)
+
+
+def warn_of_flawed_data(problem: Problem, statuses: jax.Array) -> None:
+    """For many runs, of which some are meant to diverge."""
+    lost = not is_traced(statuses) and (statuses == Status.DIVERGED).all()
+    if lost and (flaw := problem.intake.first_flaw()):
+        _warn(f"every run diverged; {flaw}, so fill that in or drop the row.")
+
+
+def _warn(message: str) -> None:
+    """From the user's own line."""
+    frame: Any = sys._getframe()
+    level = 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("scsg_jax."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RuntimeWarning, stacklevel=level)
+
+
+def _cure_for_divergence(problem: Problem) -> str:
+    has_step_size = hasattr(problem.method, "step_size")
+    if flaw := problem.intake.first_flaw():
+        first = "before you lower the step size, note that " if has_step_size else ""
+        return f"{first}{flaw}, so fill that in or drop the row"
+    if has_step_size:
+        return "lower the step size, and check that the loss gives no NaN for any example"
+    return "check that every example's loss and gradient are finite at the starting point"
 
 
 def _cure_for_stall(problem: Problem) -> str:
@@ -61,7 +92,7 @@ def _cure_for_stall(problem: Problem) -> str:
 
 
 def _uncentred_column(problem: Problem) -> str | None:
-    column = least_resolved_column(problem.data, on_device=True)
+    column = least_resolved_column(problem.intake, on_device=True)
     if column is None or column.resolution > _SUSPECT:
         return None
     return (

@@ -10,6 +10,7 @@ import numpy as np
 from tqdm import tqdm
 
 from scsg_jax._core import checks
+from scsg_jax._core.settings import relaxed
 from scsg_jax._core.tree import Loss, PyTree
 from scsg_jax._methods.interface import Method
 from scsg_jax._penalties.base import Penalty
@@ -83,6 +84,7 @@ def _format(mean: float, stderr: float) -> str:
     return f"{mean:.2f}" if np.isnan(stderr) else f"{mean:.2f} ± {stderr:.2f}"
 
 
+@relaxed
 def compare(
     loss: Loss,
     params: PyTree,

@@ -13,6 +13,8 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
+from scsg_jax._core.control import program
+from scsg_jax._core.settings import relaxed
 from scsg_jax._core.tree import PyTree
 from scsg_jax._data.base import on_cpu
 from scsg_jax._data.disk import DiskData
@@ -30,6 +32,7 @@ class Shared(NamedTuple):
     method: Method
     params: PyTree
     limits: Limits
+    metrics: loop.Metrics
 
 
 class Lane(NamedTuple):
@@ -41,7 +44,6 @@ class Layout(NamedTuple):
     """How the lanes are run. They are padded to a multiple of the threads and of the devices."""
 
     shape: tuple[int, ...]
-    metrics: loop.Metrics
     vectorize: bool
     threads: int
     mesh: Mesh | None
@@ -72,8 +74,8 @@ def plan_layout(
 ) -> Layout:
     lanes, on_disk = math.prod(shape), isinstance(problem.objective.data, DiskData)
     if vectorize is None:
-        vectorize = problem.traced or not (on_cpu() or on_disk)
-    alone = Layout(shape, problem.metrics, vectorize, 1, None)
+        vectorize = problem.traced or not on_cpu()
+    alone = Layout(shape, vectorize and not on_disk, 1, None)
     devices = jax.local_devices()[:lanes]
     if problem.traced or on_disk or on_mesh:
         return alone
@@ -87,7 +89,7 @@ def _method(shared: Shared, step_size: jax.Array | None) -> Method:
     return shared.method if step_size is None else shared.method.with_step_size(step_size)
 
 
-@jax.jit(static_argnums=0)
+@program("layout")
 def open_lanes(layout: Layout, shared: Shared, seeds: jax.Array, step_sizes: Any) -> list[Lane]:
     """The lanes of each thread. Neighbours go to different threads, which evens out the load."""
     size = math.prod(layout.shape)
@@ -97,7 +99,7 @@ def open_lanes(layout: Layout, shared: Shared, seeds: jax.Array, step_sizes: Any
     def open_lane(shared: Shared, lane: tuple[jax.Array, Any]) -> Lane:
         method = _method(shared, lane[1])
         state = loop.first_state(shared.objective, method, shared.params, lane[0])
-        run = loop.open_run(shared.objective, method, state, shared.limits, layout.metrics)
+        run = loop.open_run(shared.objective, method, state, shared.limits, shared.metrics)
         return Lane(lane[1], run)
 
     steps = None if step_sizes is None else step_sizes[number // len(seeds)]
@@ -109,7 +111,7 @@ def open_lanes(layout: Layout, shared: Shared, seeds: jax.Array, step_sizes: Any
     ]
 
 
-@jax.jit(static_argnums=0)
+@program("layout")
 def advance_lanes(layout: Layout, shared: Shared, lanes: Lane, quota: Any) -> tuple[Lane, Any]:
     def advance_lane(shared: Any, lane: Lane) -> tuple[Lane, jax.Array]:
         shared, quota = shared
@@ -119,7 +121,7 @@ def advance_lanes(layout: Layout, shared: Shared, lanes: Lane, quota: Any) -> tu
             method,
             lane.run,
             shared.limits,
-            layout.metrics,
+            shared.metrics,
             quota,
             layout.vectorize,
         )
@@ -139,9 +141,10 @@ def drive_lanes(
 ) -> list[Lane]:
     x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
 
+    @relaxed
     def in_thread(lanes: Lane, quota: Any) -> tuple[Lane, Any]:
         with jax.enable_x64(x64):
-            return jax.block_until_ready(compiled[0](shared, lanes, quota))
+            return jax.block_until_ready(compiled[0](layout, shared, lanes, quota))
 
     def advance(groups: list[Lane], quota: Any) -> tuple[list[Lane], Any]:
         if layout.threads == 1:
@@ -149,7 +152,7 @@ def drive_lanes(
             return [lanes], more
         # Compiling here, not in each thread, does it once and under the caller's JAX settings.
         if not compiled:
-            compiled.append(advance_lanes.lower(layout, shared, groups[0], quota).compile())
+            compiled.append(advance_lanes.compiled.ahead_of_time(layout, shared, groups[0], quota))
         done = list(pool.map(in_thread, groups, [quota] * len(groups)))
         return [lanes for lanes, _ in done], any(more for _, more in done)
 
@@ -165,7 +168,7 @@ def drive_lanes(
         ThreadPoolExecutor(layout.threads) as pool,
         driver.progress_bar(progress, options, shared.objective.size) as show,
     ):
-        return driver.drive(advance, groups, shared.objective, observe)
+        return driver.drive(advance, groups, observe)
 
 
 def interleave(groups: list[PyTree]) -> PyTree:

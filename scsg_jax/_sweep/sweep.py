@@ -9,17 +9,18 @@ import jax.numpy as jnp
 from jax.sharding import NamedSharding, PartitionSpec
 
 from scsg_jax._core import checks
-from scsg_jax._core.control import when
+from scsg_jax._core.control import program, when
+from scsg_jax._core.settings import relaxed
 from scsg_jax._core.tree import Loss, PyTree, Scalar, pytree, widen, working_dtype
 from scsg_jax._methods.interface import Method
-from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._penalties.base import Penalty
-from scsg_jax._sampling.prng import seed_of
+from scsg_jax._sampling.prng import seeds_of
 from scsg_jax._solve import driver, loop
 from scsg_jax._solve.limits import Options
 from scsg_jax._solve.placement import Placement
 from scsg_jax._solve.problem import pose
 from scsg_jax._solve.result import History, Result
+from scsg_jax._solve.trouble import warn_of_flawed_data
 from scsg_jax._state import State, Status
 from scsg_jax._sweep.lanes import (
     Layout,
@@ -61,6 +62,7 @@ class Sweep:
         return f"Sweep({self.results!r}{best})"
 
 
+@relaxed
 def sweep(
     loss: Loss,
     params: PyTree,
@@ -96,7 +98,7 @@ def sweep(
         vectorize: True maps the lanes with `vmap`. A lane whose stage ends then starts its next
             one, and lanes wait for each other only at the points of `record_at`. False runs them
             one after another, on all CPU cores. The default is True, except on a CPU outside
-            `jit`, where False is faster.
+            `jit`, where False is faster. Lanes that read from disk always take turns.
 
     Example:
         ```python
@@ -128,34 +130,41 @@ def sweep(
             raise ValueError(f"step_sizes must be a list of numbers, not shape {step_sizes.shape}.")
         problem.method.with_step_size(1.0)  # raises if it has none
         shape = (len(step_sizes), *shape)
-    seeds = jax.vmap(seed_of)(jax.random.split(key, shape[-1]))
-    place = Placement.of(params, problem.objective)
+    seeds = seeds_of(key, shape[-1])
+    place = Placement.of(params, (problem.objective, seeds, step_sizes))
     layout = plan_layout(problem, shape, vectorize, on_mesh=place.mesh is not None)
 
-    def run(objective: FiniteSum, params: PyTree) -> Sweep:
-        shared = Shared(objective, problem.method, params, problem.limits)
+    def report(state: State) -> None:
+        assert callback is not None
+        place.outside(callback, state)
+
+    def run(shared: Shared, seeds: jax.Array, step_sizes: Any) -> Sweep:
         if layout.mesh is not None:
-            shared = jax.device_put(shared, NamedSharding(layout.mesh, PartitionSpec()))
+            everywhere = NamedSharding(layout.mesh, PartitionSpec())
+            shared, seeds, step_sizes = jax.device_put((shared, seeds, step_sizes), everywhere)
         groups = open_lanes(layout, shared, seeds, step_sizes)
         if problem.traced:
             groups = [advance_lanes(layout, shared, groups[0], driver.NO_QUOTA)[0]]
         else:
-            groups = drive_lanes(layout, shared, groups, problem.options, progress, callback)
+            groups = drive_lanes(
+                layout, shared, groups, problem.options, progress, callback and report
+            )
         ends = [(lanes.run.state, lanes.run.history, lanes.run.gap) for lanes in groups]
-        summary = _summarise(layout, shared.objective, ends, step_sizes)
-        objective.data.raise_failure(after=summary)
-        return summary
+        return _summarise(layout, shared, ends, step_sizes)
 
-    return place.call(run, problem.objective, params)
+    shared = Shared(problem.objective, problem.method, params, problem.limits, problem.metrics)
+    runs = place.call(run, shared, seeds, step_sizes)
+    warn_of_flawed_data(problem, runs.results.status)
+    return runs
 
 
-@jax.jit(static_argnums=0)
-def _summarise(layout: Layout, objective: FiniteSum, ends: PyTree, step_sizes: Any) -> Sweep:
-    def close_lane(objective: Any, end: tuple[State, History | None, jax.Array]) -> PyTree:
-        state, history, gap = end
+@program("layout")
+def _summarise(layout: Layout, shared: Shared, ends: PyTree, step_sizes: Any) -> Sweep:
+    def close_lane(shared: Shared, end: tuple[State, History | None, jax.Array]) -> PyTree:
+        objective, (state, history, gap) = shared.objective, end
 
         def hold(history: History) -> History:
-            last = loop.measure(objective, state, layout.metrics)
+            last = loop.measure(objective, state, shared.metrics)
             return loop.fill(history, jnp.isnan(history.passes), last)
 
         settled = (state.status == Status.CONVERGED) | (state.status == Status.STALLED)
@@ -163,7 +172,7 @@ def _summarise(layout: Layout, objective: FiniteSum, ends: PyTree, step_sizes: A
         final = None if step_sizes is None else objective.report(widen(state.params))["loss"]
         return loop.close_run(state, history, gap, objective.size), held, final
 
-    results, history, final = layout.unpad(layout.map(close_lane, objective, interleave(ends)))
+    results, history, final = layout.unpad(layout.map(close_lane, shared, interleave(ends)))
     axis, seeds = len(layout.shape) - 1, layout.shape[-1]
     mean = jax.tree.map(lambda x: x.mean(axis), history)
     stderr = jax.tree.map(lambda x: x.std(axis, ddof=1) / math.sqrt(seeds), history)

@@ -4,6 +4,7 @@ import dataclasses
 import math
 import textwrap
 
+from scsg_jax._core.settings import relaxed
 from scsg_jax._core.tree import Loss, PyTree
 from scsg_jax._losses.linear import LinearLoss
 from scsg_jax.theory import _heterogeneity_bounds as bounds
@@ -64,6 +65,7 @@ class Diagnosis:
         return "\n".join([*lines, textwrap.fill(verdict, 88), textwrap.fill(guarantee, 88)])
 
 
+@relaxed
 def diagnose(
     loss: Loss,
     params: PyTree,

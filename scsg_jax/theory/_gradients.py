@@ -7,6 +7,8 @@ import jax.numpy as jnp
 
 from scsg_jax._core import checks
 from scsg_jax._core.algebra import norm_sq
+from scsg_jax._core.control import program
+from scsg_jax._core.settings import relaxed
 from scsg_jax._core.tree import Loss, PyTree
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._sampling import prng
@@ -25,12 +27,13 @@ def grad_norms_sq(objective: FiniteSum, params: PyTree, examples: Examples) -> j
     return objective.grad_norms_sq(params, examples)
 
 
-@jax.jit
+@program()
 def value_and_grad(objective: FiniteSum, params: PyTree) -> tuple[jax.Array, PyTree]:
     anchor = objective.anchor(params)
     return anchor.value, anchor.grad
 
 
+@relaxed
 def heterogeneity(loss: Loss, params: PyTree, data: PyTree) -> jax.Array:
     """The mean of ‖∇fᵢ(params)‖², which is H at a minimiser.
 
@@ -47,6 +50,7 @@ def heterogeneity(loss: Loss, params: PyTree, data: PyTree) -> jax.Array:
     return Point.of(loss, params, data).summarise(grad_norms_sq).mean
 
 
+@relaxed
 def estimate_heterogeneity(
     loss: Loss, params: PyTree, data: PyTree, *, key: jax.Array, sample_size: int = 10_000
 ) -> Estimate:
@@ -59,6 +63,7 @@ def estimate_heterogeneity(
     return Estimate(summary.mean, jnp.sqrt(variance * (1 - size / n)))
 
 
+@relaxed
 def gradient_variance(loss: Loss, params: PyTree, data: PyTree) -> jax.Array:
     """The mean of ‖∇fᵢ − ∇f‖² at `params`. Its supremum over all points is H*."""
     point = Point.of(loss, params, data)
@@ -66,6 +71,7 @@ def gradient_variance(loss: Loss, params: PyTree, data: PyTree) -> jax.Array:
     return jnp.maximum(point.summarise(grad_norms_sq).mean - norm_sq(grad), 0)
 
 
+@relaxed
 def max_gradient_norm_sq(loss: Loss, params: PyTree, data: PyTree) -> jax.Array:
     """The largest ‖∇fᵢ‖² at `params`. Its supremum over all points is G²."""
     return Point.of(loss, params, data).summarise(grad_norms_sq).largest

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 
 from scsg_jax._core import checks
+from scsg_jax._core.settings import relaxed
 from scsg_jax._core.tree import Loss, PyTree
 from scsg_jax._losses.linear import LinearLoss
 from scsg_jax._objective.linear import LinearSum
@@ -18,6 +19,7 @@ def _feature_norms_sq(objective: LinearSum, params: PyTree, examples: Examples) 
     return objective.feature_norms_sq(params, examples)
 
 
+@relaxed
 def reference_point_bound(
     loss: Loss, params: PyTree, data: PyTree, *, lower_bound: float = 0.0, smoothness: Any = None
 ) -> float:
@@ -49,6 +51,7 @@ def reference_point_bound(
     return 2 * float(point.summarise(grad_norms_sq).mean) + 4 * constant * gap
 
 
+@relaxed
 def m1_bound(loss: LinearLoss, data: PyTree, *, worst_case: bool = False) -> float:
     """H ≤ M₁ mean‖a‖², for a linear model whose link has a squared slope of at most M₁.
 
@@ -67,6 +70,7 @@ def m1_bound(loss: LinearLoss, data: PyTree, *, worst_case: bool = False) -> flo
     return loss.m1 * float(norms.largest if worst_case else norms.mean)
 
 
+@relaxed
 def least_squares_bound(loss: LinearLoss, data: PyTree) -> float:
     """H ≤ max‖a‖² ‖y‖² / n, for `sj.losses.least_squares`."""
     if not isinstance(loss, LinearLoss) or loss.name != "least-squares":

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from scsg_jax._core import checks
+from scsg_jax._core.control import program
 from scsg_jax._core.tree import Loss, PyTree, is_traced, under_jit, widen, working_dtype
 from scsg_jax._data.load import Access
-from scsg_jax._objective.build import build
+from scsg_jax._objective.build import checked_terms
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._objective.total import Total
 from scsg_jax._sampling.batches import Examples, sample_subset
@@ -33,17 +34,14 @@ class Point(NamedTuple):
     @staticmethod
     def of(loss: Loss, params: PyTree, data: PyTree) -> "Point":
         params = checks.params(params)
-        traced = is_traced((params, data)) or under_jit()
-        return Point(
-            build(loss, params, data, access=Access.TRACED if traced else Access.PROGRAM),
-            widen(params),
-        )
+        terms = checked_terms(loss, params, data)
+        traced = is_traced((params, terms.intake.values)) or under_jit()
+        access = Access.TRACED if traced else Access.PROGRAM
+        return Point(terms.objective(access, working_dtype(params)), widen(params))
 
     def call(self, function: Callable[..., PyTree]) -> PyTree:
         """`function(objective, params)`, wherever the data lives."""
-        out = Placement.of(self.params, self.objective).call(function, *self)
-        self.objective.data.raise_failure(after=out)
-        return out
+        return Placement.of(self.params, self.objective).call(function, *self)
 
     def summarise(self, quantity: Quantity, key: Any = None, size: int | None = None) -> Summary:
         """Over all the data, or over `size` examples drawn without replacement."""
@@ -51,7 +49,7 @@ class Point(NamedTuple):
         return self.call(lambda *point: _summarise(*point, key, quantity, size))
 
 
-@jax.jit(static_argnums=(3, 4))
+@program("quantity", "size")
 def _summarise(
     objective: FiniteSum, params: PyTree, key: Any, quantity: Quantity, size: int
 ) -> Summary:

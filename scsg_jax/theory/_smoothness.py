@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import optax
 
 from scsg_jax._core.algebra import norm_sq
+from scsg_jax._core.control import program
+from scsg_jax._core.settings import relaxed
 from scsg_jax._core.tree import Loss, PyTree, working_dtype
 from scsg_jax._losses.linear import LinearLoss
 from scsg_jax._objective.autodiff import AutodiffSum
@@ -58,6 +60,7 @@ def each_smoothness(objective: FiniteSum, params: PyTree, examples: Examples) ->
     return jax.vmap(largest_eigenvalue)(objective.dense_rows(examples))
 
 
+@relaxed
 def smoothness(loss: Loss, params: PyTree, data: PyTree, *, local: bool = False) -> Smoothness:
     """L, the largest Lipschitz constant of any example's gradient.
 
@@ -79,6 +82,7 @@ def smoothness(loss: Loss, params: PyTree, data: PyTree, *, local: bool = False)
     return Smoothness(float(largest), is_exact(loss))
 
 
+@relaxed
 def example_smoothness(loss: Loss, params: PyTree, data: PyTree) -> jax.Array:
     """The n constants of which `smoothness` is the largest: the usual `inner_scores` for `scsg`.
 
@@ -87,7 +91,7 @@ def example_smoothness(loss: Loss, params: PyTree, data: PyTree) -> jax.Array:
     return Point.of(loss, params, data).call(_each)
 
 
-@jax.jit
+@program()
 def _each(objective: FiniteSum, params: PyTree) -> jax.Array:
     def enter(values: jax.Array, chunk: Examples, rows: jax.Array) -> jax.Array:
         return values.at[rows].set(each_smoothness(objective, params, chunk), mode="drop")

@@ -45,7 +45,9 @@ def extents(objective: FiniteSum, old: AutoMemory, chunk: Examples, key: jax.Arr
 
     # These cost as much as the gradient, so a ridge gets the first chance to do their work.
     ridge = objective.penalty.ridge()
-    return cond(True if ridge is None else (ridge == 0) | (old.undone > 0), measure, lambda: none)
+    return cond(
+        True if ridge is None else (ridge.min() == 0) | (old.undone > 0), measure, lambda: none
+    )
 
 
 def no_extents(objective: FiniteSum, old: AutoMemory) -> PyTree:

@@ -1,5 +1,6 @@
 """The Newton step of a model with more parameters than a Hessian should hold, from products."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -198,11 +199,12 @@ def on_working_set(model: Model, probe: PyTree, most: jax.Array, width: int) -> 
         }
 
     def on_the_set() -> Solution:
-        features, targets = rows.rows
+        features, *others = rows.rows
         small = Model(
-            *(objective, narrow(params), narrow(grad)),
+            dataclasses.replace(objective, penalty=objective.penalty.on_features(columns)),
+            *(narrow(params), narrow(grad)),
             Centred(narrow(metric.scale), metric.centre[columns]),
-            rows._replace(rows=(xp.take(features, columns, axis=1), targets)),
+            rows._replace(rows=(xp.take(features, columns, axis=1), *others)),
             secant,
             objective.predict(params, rows),
         )

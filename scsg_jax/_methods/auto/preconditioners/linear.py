@@ -145,7 +145,7 @@ def _columns(objective: LinearSum, site: Site, sample: Examples, weights: jax.Ar
 
 def _from_ridge(objective: LinearSum, scale: PyTree) -> jax.Array:
     """The least curvature that the ridge gives a scaled coefficient."""
-    return objective.penalty.ridges(scale)["coef"] * scale["coef"].min() ** 2
+    return (objective.penalty.ridges(scale)["coef"] * scale["coef"] * scale["coef"]).min()
 
 
 def fit_variances(objective: LinearSum, site: Site, sample: Examples, key: jax.Array) -> Fit:
