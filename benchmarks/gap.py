@@ -51,17 +51,30 @@ def cases() -> Iterator[Case]:
     yield Case("lasso, 4 of 40", "least_squares", wide, few, (3e-3, 5e-4), l1=0.02)
     yield Case("l1 logistic, by hand", "logistic", X, labels, (1e-3,), l1=0.01, own=True)
 
+    columns = rng.standard_normal((1100, N // 10), np.float32)  # too many for a whole Hessian
+    for j in range(1, len(columns)):
+        columns[j] = 0.9 * columns[j - 1] + 0.19**0.5 * columns[j]
+    large = columns.T.copy()
+    labels = large[:, ::10] @ rng.normal(size=110) / 5 + noise[: len(large)] > 0
+    yield Case("large", "logistic", large, labels, (1e-2, 1e-3), l2=1e-5)
+    yield Case("large, by hand", "logistic", large, labels, (1e-2, 1e-3), l2=1e-5, own=True)
+    yield Case("large, l1", "logistic", large, labels, (1e-2, 1e-3), l1=1e-3)
+
 
 def true_gap(case: Case) -> Callable[[Any], float]:
-    """f − f* in float64. Integer weights are repeated rows."""
-    rows = np.repeat(np.arange(N), 1 if case.counts is None else case.counts)
+    """f − f* in float64. Integer weights are repeated rows.
+
+    For a large model, f* is where the default run ends.
+    """
+    rows = slice(None) if case.counts is None else np.repeat(np.arange(N), case.counts)
     X, y = case.X[rows].astype(float), case.y[rows].astype(np.float32).astype(float)
     model = exact.Model(case.kind, X, y, case.l1, case.l2)
 
     def weights(params: Any) -> np.ndarray:
         return np.append(params["coef"], params["intercept"]).astype(float)[None]
 
-    best = model.minimum(weights(solver(case)(KEY).params))
+    end = weights(solver(case)(KEY).params)
+    best = model.minimum(end) if X.shape[1] < 1000 else model.value(end)
     return lambda params: model.value(weights(params)) - best
 
 
