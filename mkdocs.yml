@@ -5,6 +5,8 @@ theme:
 nav:
   - index.md
   - choosing.md
+  - data.md
+  - jax.md
   - auto.md
   - experiment.md
   - optax.md
