@@ -48,12 +48,6 @@ _REAL = Labels(lambda y: y == y, "real targets")
 _COUNTS = Labels(lambda y: y >= 0, "counts that are not negative")
 
 
-def _logistic(z: jax.Array, y: Any) -> jax.Array:
-    """The margin is toward the nearer label, so that whole labels lose no digits."""
-    margin, doubt = jnp.where(y > 0.5, z, -z), jnp.where(y > 0.5, 1 - y, jnp.maximum(y, 0))
-    return jax.nn.softplus(-margin) + doubt * margin
-
-
 def _probit(z: jax.Array, y: jax.Array) -> jax.Array:
     return links.probit_loss(jnp.where(y > 0, z, -z))
 
@@ -78,7 +72,8 @@ def _reference_softmax(z: jax.Array, y: jax.Array) -> jax.Array:
 
 def least_squares(*, intercept: bool = True) -> LinearLoss:
     """½(z − y)². Its smoothness is 1, and it has no M₁."""
-    return LinearLoss("least-squares", optax.losses.l2_loss, None, intercept, 1.0, None, _REAL)
+    form = "least-squares", optax.losses.l2_loss, None, intercept, 1.0, None, _REAL
+    return LinearLoss(*form, links.squares_expanded)
 
 
 def logistic(*, intercept: bool = True) -> LinearLoss:
@@ -86,7 +81,8 @@ def logistic(*, intercept: bool = True) -> LinearLoss:
 
     A label may also be a share between 0 and 1, with the number of trials in `weights`.
     """
-    return LinearLoss("logistic", _logistic, None, intercept, 0.25, 1.0, SHARES)
+    form = "logistic", links.logistic_loss, None, intercept, 0.25, 1.0, SHARES
+    return LinearLoss(*form, links.logistic_expanded)
 
 
 def softmax(
@@ -103,7 +99,8 @@ def softmax(
     rho = _reference_softmax if reference_class else links.softmax_loss
     outputs = classes - 1 if reference_class else classes
     constants = (0.25, 1.0) if outputs == 1 else (0.5, 2.0)  # one output is the logistic loss
-    return SoftmaxLoss("softmax", rho, outputs, intercept, *constants, _classes(classes), classes)
+    form = "softmax", rho, outputs, intercept, *constants, _classes(classes)
+    return SoftmaxLoss(*form, num_classes=classes)
 
 
 def huber(delta: float = 1.0, *, intercept: bool = True) -> LinearLoss:
@@ -129,7 +126,8 @@ def bradley_terry(num_items: int) -> LinearLoss:
     smoothness is ¼ and M₁ = 1, for feature vectors of squared length 2.
     """
     num_items = checks.count("num_items", num_items, least=2)
-    return PairwiseLoss("Bradley-Terry", _logistic, None, False, 0.25, 1.0, num_items=num_items)
+    form = "Bradley-Terry", links.logistic_loss, None, False, 0.25, 1.0
+    return PairwiseLoss(*form, num_items=num_items)
 
 
 def linear(

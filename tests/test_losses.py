@@ -70,6 +70,19 @@ def test_softmax_in_closed_form_equals_autodiff(reference_class):
     np.testing.assert_allclose(closed[0], expected, rtol=1e-5, atol=1e-15)
 
 
+@pytest.mark.parametrize("loss", [sj.losses.logistic(), sj.losses.least_squares()])
+def test_the_closed_forms_with_one_output_are_those_of_autodiff(loss):
+    z, y = (x.ravel() for x in np.meshgrid([-80.0, -3, 0, 1e-9, 3, 80], [-1.0, 0, 0.3, 0.9, 1]))
+    z = jnp.asarray(z)[:, None]
+    automatic = expand(lambda z, y: jax.vmap(loss.rho)(z[:, 0], y), z, y, 30)
+    closed = loss.expand(z, y)
+    np.testing.assert_allclose(closed.values, automatic.values, rtol=1e-5)
+    np.testing.assert_allclose(closed.residuals, automatic.residuals, rtol=1e-5)
+    slopes = jax.jvp(lambda z: loss.expand(z, y).residuals, (z,), (z * 0 + 1,))[1][:, 0]
+    for second in (closed.traces(), slopes):
+        np.testing.assert_allclose(second, automatic.traces(), rtol=1e-5, atol=1e-7)
+
+
 def fit(loss, data, step_size=0.02, **options):
     method = sj.svrg(step_size)
     return sj.minimize(

@@ -47,6 +47,13 @@ class Expansion(NamedTuple):
     traces: Callable[[], jax.Array]  # (b,)
 
 
+def with_one_output(values: jax.Array, residuals: jax.Array, second: jax.Array) -> Expansion:
+    """From both derivatives, with shape (b, 1)."""
+    return Expansion(
+        values, residuals, lambda v: second * v, lambda: second[:, None], lambda: second[:, 0]
+    )
+
+
 def _derivatives(rows: tuple[jax.Array, PyTree], link: Link) -> tuple[Any, ...]:
     """With one output, the second derivative comes at almost no cost."""
     z, targets = rows
@@ -64,9 +71,7 @@ def expand(link: Link, z: jax.Array, targets: PyTree, tile: int) -> Expansion:
     """The expansion of any link, by autodiff. The host evaluates `tile` rows at once."""
     values, residuals, second = by_tiles(_derivatives, tile, (z, targets), link)
     if second is not None:
-        return Expansion(
-            values, residuals, lambda v: second * v, lambda: second[:, None], lambda: second[:, 0]
-        )
+        return with_one_output(values, residuals, second)
 
     def product(stack: jax.Array) -> jax.Array:
         return each(lambda v: by_tiles(_product, tile, (z, targets, v), link), stack)

@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from scsg_jax._core import xp
 from scsg_jax._core.control import to_device
 from scsg_jax._core.settings import relaxed
 from scsg_jax._core.tree import PyTree, is_float, pytree, static
 from scsg_jax._data.intake import Needs, as_array, take_in
 from scsg_jax._data.sparse import is_sparse
-from scsg_jax._losses.expansion import Expansion, expand, expand_softmax
+from scsg_jax._losses.expansion import Expansion, expand, expand_softmax, with_one_output
 
 
 class Labels(NamedTuple):
@@ -44,6 +45,7 @@ class LinearLoss:
     smoothness: float | None = None
     m1: float | None = None
     _labels: Labels | None = dataclasses.field(default=None, repr=False)
+    _expanded: Callable[..., tuple] | None = dataclasses.field(default=None, repr=False)
 
     @relaxed
     def __call__(self, params: PyTree, example: PyTree) -> jax.Array:
@@ -128,7 +130,13 @@ class LinearLoss:
 
     def expand(self, z: jax.Array, targets: PyTree, tile: int = 4096) -> Expansion:
         """ρ and its derivatives for many examples, from predictions of shape (b, K)."""
-        return expand(HeldLoss.of(self), z, targets, tile)
+        if self._expanded is None or self._labels is None:
+            return expand(HeldLoss.of(self), z, targets, tile)
+        y = xp.asarray(targets, z.dtype).reshape(z.shape)
+        valid = self._labels.accepts(y)
+        z = z if xp.known_zero(~valid) else xp.where(valid, z, np.nan)
+        values, residuals, second = self._expanded(z, y)
+        return with_one_output(values[:, 0], residuals, second)
 
     def check_targets(self, targets: PyTree) -> None:
         """Raises if these targets, which are on the host, are out of range."""

@@ -1,10 +1,44 @@
 """Links of linear models, accurate at extreme margins in float32."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+
+from scsg_jax._core import xp
+
+
+def squares_expanded(z: jax.Array, y: jax.Array) -> tuple[jax.Array, ...]:
+    """½(z − y)² and its two derivatives. The host then has no link to compile."""
+    residual = z - y
+    return residual * residual / 2, residual, xp.ones_like(z)
+
+
+def logistic_loss(z: jax.Array, y: jax.Array) -> jax.Array:
+    """log(1 + exp(z)) − yz, from the margin toward the nearer label, which loses no digits."""
+    sign, doubt = _nearer_label(y, z.dtype)
+    return jax.nn.softplus(-sign * z) + doubt * (sign * z)
+
+
+def logistic_expanded(z: jax.Array, y: jax.Array) -> tuple[jax.Array, ...]:
+    """The same and its two derivatives, from one exponential.
+
+    It has no `abs` or `maximum`, whose derivatives at z = 0 would spoil those of a run.
+    """
+    sign, doubt = _nearer_label(y, z.dtype)
+    margin = sign * z
+    wrong = xp.asarray(margin < 0, z.dtype)
+    odds = xp.exp((2 * wrong - 1) * margin)  # of the less likely label
+    likely = 1 / (1 + odds)
+    other = likely * (odds + wrong * (1 - odds))  # the probability of the label that y is not near
+    return xp.log1p(odds) + (doubt - wrong) * margin, sign * (doubt - other), odds * likely * likely
+
+
+def _nearer_label(y: jax.Array, dtype: Any) -> tuple[jax.Array, jax.Array]:
+    """As ±1, and how far y is from it."""
+    return 2 * xp.asarray(y > 0.5, dtype) - 1, xp.maximum(xp.minimum(y, 1 - y), 0)
 
 
 def softmax_loss(logits: jax.Array, label: jax.Array) -> jax.Array:
