@@ -50,7 +50,7 @@ class Unhashable:
     shift: float
 
     def __call__(self, m, x):
-        return shifted(self.shift, m, x)
+        return shifted(self.shift, m, x) + jax.nn.relu(jax.nn.softplus(x))  # with custom rules
 
 
 class Module(eqx.Module):

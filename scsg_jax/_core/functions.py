@@ -34,6 +34,7 @@ from scsg_jax._core.tree import (
 
 _MOST_HANDLES = 32  # each can own a thousand memory maps, of the 65,530 that Linux allows
 _VALUES = (str, bytes, int, float, complex, np.generic, np.dtype, type)
+_FUNCTIONS = (types.FunctionType, type(jax.jit(abs)))
 _ARRAYS = (jax.Array, np.ndarray)
 
 _handles: collections.OrderedDict[Any, "Handle"] = collections.OrderedDict()
@@ -158,7 +159,7 @@ def _hold(
             )
         return jaxpr, out
 
-    if all(x is None or isinstance(x, (*_VALUES, types.FunctionType)) for x in fixed):
+    if all(x is None or isinstance(x, (*_VALUES, *_FUNCTIONS)) for x in fixed):
         handle = _handle(structure, fixed, None)
         if layout not in handle.traces:
             jaxpr, out = trace()
