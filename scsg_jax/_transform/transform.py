@@ -132,8 +132,8 @@ def scsg_transform(
         if params is None:
             raise ValueError(f"scsg_transform needs the parameters; call {_CALL}.")
         point, grads = wrappers.fast(params), strong(updates)
-        given = wrappers.of_one_argument(grad_fn) if grad_fn else _grad_of_value_fn(extra)
-        grad_at = wrappers.on_branch(given, point)
+        given, sam = grad_fn or _grad_of_value_fn(extra), wrappers.holds_sam(state.inner_state)
+        grad_at = wrappers.on_branch(wrappers.of_one_argument(given) if sam else given, point)
         like = grads if point is params else params  # the updates
 
         def anchor_call() -> tuple[PyTree, TransformState]:
@@ -154,7 +154,7 @@ def scsg_transform(
                 change = optax.tree.sub(widen(plain), widen(at_anchor))
                 return strong(variance_reduced(change, state.anchor_grad), like=grads)  # ν_k
 
-            if wrappers.holds_sam(state.inner_state):
+            if sam:
                 extra["grad_fn"] = lambda params, _: reduced(grad_at(params))
             direction = reduced(grads)
             steps, inner_state = optimizer.update(direction, state.inner_state, params, **extra)
