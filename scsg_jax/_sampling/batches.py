@@ -167,7 +167,7 @@ def alias_table(name: str, scores: Any) -> AliasTable:
     """The table for probabilities proportional to `scores`, built on the host in O(n log n)."""
     if is_traced(scores):
         raise TypeError(f"{name} is traced; build the method outside jit and pass it in.")
-    scores = np.asarray(scores, np.float64)
+    scores = np.ma.filled(np.ma.asarray(scores, np.float64), np.nan)
     if scores.ndim != 1 or not scores.size or not np.all(np.isfinite(scores) & (scores > 0)):
         raise ValueError(
             f"{name} must hold one positive, finite number per example; an example with score 0 "
