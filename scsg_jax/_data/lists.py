@@ -50,11 +50,15 @@ def with_rows_listed(data: PyTree, is_leaf: Callable[[Any], bool]) -> PyTree:
         if is_leaf(x) or jax.tree_util.all_leaves([x]):
             shape = x.shape if hasattr(x, "shape") else (len(x),) if hasattr(x, "__len__") else ()
             return set(shape[:1])
-        found = [s for s in map(sizes, jax.tree.leaves(x, is_node)) if s is not None]
+        return shared_sizes(jax.tree.leaves(x, is_node))
+
+    def shared_sizes(parts: list) -> set[int] | None:
+        found = [s for s in map(sizes, parts) if s is not None]
         return set.intersection(*found) if found else None
 
     def part_sizes(x: list) -> set[int] | None:
-        return sizes((x[0], x[-1], [])) if x else None
+        """If its items are parts. The first and the last stand for all, since there may be n."""
+        return shared_sizes(x[:1] + x[-1:])
 
     def resolve(x: Any) -> Any:
         if is_flat(x):
