@@ -36,6 +36,7 @@ _MOST_HANDLES = 32  # each can own a thousand memory maps, of the 65,530 that Li
 _VALUES = (str, bytes, int, float, complex, np.generic, np.dtype, type)
 _FUNCTIONS = (types.FunctionType, type(jax.jit(abs)))
 _ARRAYS = (jax.Array, np.ndarray)
+_ALONE = flatten((0, (), {}))[1]  # a function with no arguments bound to it
 
 _handles: collections.OrderedDict[Any, "Handle"] = collections.OrderedDict()
 
@@ -109,14 +110,17 @@ def hold(function: Any, use: Callable[..., Any], *args: Any) -> tuple[Function, 
         if not any(moving) or is_traced(leaves):
             raise
     # It may need the values themselves, for an `if` or for NumPy.
-    return _hold(flatten((0, (), {}))[1], [function], [False], use, args)
+    return _hold(_ALONE, [function], [False], use, args)
 
 
-def weakly(function: Any) -> Any:
-    """A plain function as a `Handle`, for a static field. Anything else stays as it is."""
-    if not isinstance(function, types.FunctionType):
-        return function
-    return _handle(flatten((0, (), {}))[1], [function], None)
+def is_local_function(x: Any) -> bool:
+    """Whether `x` is a lambda or an inner function, which no module keeps alive."""
+    return isinstance(x, types.FunctionType) and "<" in x.__qualname__
+
+
+def weakly(function: types.FunctionType) -> Handle:
+    """For a static field."""
+    return _handle(_ALONE, [function], None)
 
 
 def _suits_jax(x: Any) -> bool:

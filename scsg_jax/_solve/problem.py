@@ -9,7 +9,7 @@ import numpy as np
 
 from scsg_jax._core import checks, xp
 from scsg_jax._core.control import to_host
-from scsg_jax._core.functions import hold, sees_tracers, weakly
+from scsg_jax._core.functions import hold, is_local_function, sees_tracers, weakly
 from scsg_jax._core.tree import Loss, PyTree, is_float, is_traced, under_jit, working_dtype
 from scsg_jax._data.base import Weighting, on_cpu
 from scsg_jax._data.intake import Intake
@@ -87,7 +87,7 @@ def pose(
 
 def _held_weakly(method: Method) -> Method:
     """So that a schedule that the user drops takes its programs with it."""
-    fields = {name: weakly(x) for name, x in vars(method).items() if weakly(x) is not x}
+    fields = {name: weakly(x) for name, x in vars(method).items() if is_local_function(x)}
     return dataclasses.replace(method, **fields) if fields else method  # type: ignore[type-var]
 
 
