@@ -94,5 +94,6 @@ def test_compare_interpolates_to_equal_cost_and_tunes():
     assert f"{logs[4]:.2f} ± 0.00" in repr(comparison)
     assert [line.get_label() for line in comparison.plot().lines] == list(methods)
 
-    broken = sj.compare(loss, START, (A, Y * np.nan), methods, key=KEY, **options)
+    with pytest.warns(RuntimeWarning, match="NaN in row 0"):
+        broken = sj.compare(loss, START, (A, Y * np.nan), methods, key=KEY, **options)
     assert "diverged" in repr(broken)
