@@ -139,8 +139,9 @@ faulthandler.dump_traceback_later(100, exit=True)
 os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 import jax, jax.numpy as jnp, scsg_jax as sj
 table = jnp.full((400_000, 20), 3.0)
-source = sj.RowSource(lambda rows: table[jnp.resize(rows, 2**17)][: len(rows)], len(table))
-loss, method = lambda m, x: ((m - x) ** 2).sum(), sj.sgd(0.5, 131_072)
+source = sj.RowSource(lambda rows: table[rows], len(table))
+loss = lambda m, x: ((m - x) ** 2).sum()
+method = sj.scsg(0.5, 131_072, minibatch_size=2**14, inner_length="fixed")
 result = sj.minimize(loss, jnp.zeros(20), source, method, key=jax.random.key(0), num_stages=1)
 assert abs(result.params - 3).max() < 1e-3
 """
