@@ -70,9 +70,7 @@ class Intake(NamedTuple):
         values = part.values
         if not isinstance(values, jax.Array):
             return values if sparse.is_sparse(values) or not is_source(values) else None
-        if is_traced(values) or not values.is_fully_addressable:
-            return None
-        if is_key(values):
+        if is_traced(values) or is_key(values) or not values.is_fully_addressable:
             return None
         return np.asarray(values) if self.shards is None else self.shards.unpadded(values)
 

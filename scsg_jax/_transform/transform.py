@@ -98,7 +98,6 @@ def scsg_transform(
         inner = optax.sgd(inner)
     optimizer = optax.with_extra_args_support(inner)
 
-    @relaxed
     def length_of(seed: jax.Array, stage: jax.Array) -> jax.Array:
         if inner_length == "fixed":
             return jnp.asarray(anchor_steps, jnp.int32)
@@ -149,7 +148,6 @@ def scsg_transform(
             with as_the_user():
                 at_anchor = grad_at(state.anchor)
 
-            @relaxed
             def reduced(plain: PyTree) -> PyTree:
                 change = optax.tree.sub(widen(plain), widen(at_anchor))
                 return strong(variance_reduced(change, state.anchor_grad), like=grads)  # ν_k
