@@ -63,6 +63,7 @@ FORMS = {
     "long double": lambda _: (FLAGS.astype(np.longdouble), Y),
     "nothing masked": lambda _: (np.ma.masked_equal(FLAGS, -999), Y),
     "npz": archive,
+    "sparse by keys": lambda _: (scipy.sparse.dok_array(FLAGS), Y),
     "sparse beside disk": lambda folder: (scipy.sparse.coo_array(FLAGS), mapped(folder, Y)),
     "source of frames": lambda _: sj.RowSource(lambda i: (DUMMIES.iloc[i], Y[i].tolist()), N),
 }

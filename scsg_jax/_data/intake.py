@@ -166,7 +166,9 @@ def _arranged(data: PyTree, needs: Needs) -> PyTree:
     """With mappings such as an opened .npz as dicts, and in the form that the loss asks for."""
 
     def as_dict(x: Any) -> Any:
-        return jax.tree.map(as_dict, dict(x), is_leaf=is_leaf) if isinstance(x, Mapping) else x
+        if not isinstance(x, Mapping) or _is_whole(x):  # SciPy's DOK matrix is a mapping too
+            return x
+        return jax.tree.map(as_dict, dict(x), is_leaf=is_leaf)
 
     def is_leaf(x: Any) -> bool:
         return _is_whole(x) or (isinstance(x, (list, tuple)) and len(x) > 64)  # rows, surely
