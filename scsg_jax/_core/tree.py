@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
+from jax.sharding import AxisType
 
 from scsg_jax._core import xp
 
@@ -51,6 +52,11 @@ def working_dtype(tree: PyTree) -> Any:
 def widen(tree: PyTree) -> PyTree:
     """Casts every leaf to at least float32, the type that sums are kept in."""
     return jax.tree.map(lambda x: x.astype(working_dtype(x)), tree)
+
+
+def wide_types(tree: PyTree) -> PyTree:
+    """The shapes and dtypes of `widen(tree)`."""
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, working_dtype(x)), tree)
 
 
 def rounded(x: jax.Array, dtype: Any) -> jax.Array:
@@ -113,6 +119,11 @@ def varying_axes(tree: PyTree) -> frozenset[Any]:
     """The axes of a `shard_map` along which any leaf varies."""
     leaves = (x for x in jax.tree.leaves(tree) if is_traced(x))
     return frozenset().union(*(jax.typeof(x).manual_axis_type.varying for x in leaves))
+
+
+def has_explicit_axes(x: Any) -> bool:
+    """Whether the type of `x` says how it is sharded."""
+    return isinstance(x, jax.Array) and AxisType.Explicit in jax.typeof(x).sharding.mesh.axis_types
 
 
 def transformed() -> bool:

@@ -1,0 +1,1 @@
+"""What a user's function computes, read from its trace and never from the Python object."""

@@ -1,0 +1,151 @@
+"""A trace as a flat list of operations, with the values that it holds taken out.
+
+A jaxpr carries the arrays and numbers that its function closed over. Here they become inputs, so
+two traces that differ only in those have the same operations.
+"""
+
+import collections
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import source_info_util
+from jax.extend.core import Literal
+from jax.interpreters.partial_eval import dce_jaxpr
+
+from scsg_jax._core.tree import has_explicit_axes, is_traced
+
+_Tables = dict[str, list[Any]]
+
+
+class Place(NamedTuple):
+    """Where an operand comes from."""
+
+    table: str  # "argument", "array", "result", "fixed", or the dtype of a number
+    number: int
+
+
+class Operation(NamedTuple):
+    primitive: Any
+    params: dict[str, Any]
+    operands: tuple[Place, ...]
+    results: range  # their numbers in the table "result"
+    context: Any  # the settings under which it was traced
+    source: Any  # the user's line, for errors and profiles
+
+
+class Values(NamedTuple):
+    """What a trace held. Each argument of a program costs time, so numbers share a vector."""
+
+    arrays: list[Any]
+    numbers: dict[str, Any]  # for each dtype
+
+
+class Listing(NamedTuple):
+    operations: list[Operation]
+    fixed: list[Any]  # the values that remain a part of the computation
+    outputs: list[Place]
+
+    def evaluate(self, values: Values, arguments: Sequence[Any]) -> list[Any]:
+        results: list[Any] = []
+        tables: dict[Any, Any] = {name: jnp.unstack(x) for name, x in values.numbers.items()}
+        tables |= {"argument": arguments, "array": values.arrays, "result": results}
+        tables["fixed"] = self.fixed
+        mesh, names = jax.sharding.get_abstract_mesh(), source_info_util.current_name_stack()
+        for primitive, params, operands, _, context, source in self.operations:
+            with (
+                source_info_util.user_context(
+                    source.traceback, name_stack=names + source.name_stack
+                ),
+                context.manager,
+                jax.sharding.use_abstract_mesh(mesh),
+            ):
+                found = bind(primitive, params, *(tables[x.table][x.number] for x in operands))
+            results += found
+        return [tables[x.table][x.number] for x in self.outputs]
+
+
+def bind(primitive: Any, params: dict[str, Any], *operands: Any) -> list[Any]:
+    found = primitive.bind(*operands, **primitive.get_bind_params(params))
+    return list(found) if primitive.multiple_results else [found]
+
+
+def take_apart(closed: Any, bound: list[Any]) -> tuple[Listing, Values]:
+    """The operations that the outputs or an effect depend on, and their values.
+
+    `bound` has the values of the first inputs, which are then no arguments.
+    """
+    tables: _Tables = collections.defaultdict(list)
+    inputs = [
+        _enter(tables, "array", _own(*x)) for x in zip(bound, closed.jaxpr.invars, strict=False)
+    ]
+    inputs += [Place("argument", k) for k in range(len(closed.jaxpr.invars) - len(bound))]
+    operations: list[Operation] = []
+    outputs = _walk(closed, inputs, operations, tables)
+    fixed, arrays = tables.pop("fixed", []), tables.pop("array", [])
+    numbers = {name: np.stack(x) for name, x in tables.items()}
+    return Listing(operations, fixed, outputs), Values(arrays, numbers)
+
+
+def _walk(
+    closed: Any, inputs: list[Place], operations: list[Operation], tables: _Tables
+) -> list[Place]:
+    """Adds to `operations` and `tables`. A `jit` that closes over arrays is entered."""
+    places = dict(zip(closed.jaxpr.invars, inputs, strict=True))
+    consts = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
+    unnamed = closed.jaxpr.debug_info.with_unknown_names()
+    whole = closed.jaxpr.replace(constvars=[], invars=[*consts, *places], debug_info=unnamed)
+    jaxpr = dce_jaxpr(whole, True)[0]
+
+    def place(atom: Any, is_exponent: bool = False) -> Place:
+        if isinstance(atom, Literal):
+            number = np.array(atom.val, atom.aval.dtype)  # type: ignore[attr-defined]
+            return _enter(tables, _table_for_number(number, is_exponent), number)
+        if atom not in places:
+            places[atom] = _enter(tables, _table_for_array(consts[atom]), _own(consts[atom], atom))
+        return places[atom]
+
+    for x in jaxpr.eqns:
+        name = x.primitive.name
+        operands = [place(atom, name == "pow" and k == 1) for k, atom in enumerate(x.invars)]
+        if name == "jit" and _holds_arrays(x.params["jaxpr"]):
+            found = _walk(x.params["jaxpr"], operands, operations, tables)
+        else:
+            start = operations[-1].results.stop if operations else 0
+            results = range(start, start + len(x.outvars))
+            operations.append(
+                Operation(x.primitive, x.params, tuple(operands), results, x.ctx, x.source_info)
+            )
+            found = [Place("result", k) for k in results]
+        places.update(zip(x.outvars, found, strict=True))
+    return list(map(place, jaxpr.outvars))
+
+
+def _enter(tables: _Tables, table: str, value: Any) -> Place:
+    tables[table].append(value)
+    return Place(table, len(tables[table]) - 1)
+
+
+def _table_for_number(number: np.ndarray, is_exponent: bool) -> str:
+    """Known indices and known whole powers compile to much faster code."""
+    inexact = jnp.issubdtype(number.dtype, jnp.inexact) and not number.shape
+    return number.dtype.name if inexact and not (is_exponent and number.real % 1 == 0) else "fixed"
+
+
+def _table_for_array(array: Any) -> str:
+    """As an argument of a run it would lose explicit axes, which the trace relies on."""
+    return "fixed" if has_explicit_axes(array) and not is_traced(array) else "array"
+
+
+def _own(value: Any, atom: Any) -> Any:
+    """JAX rounds a float64 array once, and misses changes to it while that copy lives."""
+    if isinstance(value, np.ndarray | np.floating | float):
+        return np.array(value, atom.aval.dtype)
+    return value
+
+
+def _holds_arrays(closed: Any) -> bool:
+    inner = (x.params["jaxpr"] for x in closed.jaxpr.eqns if x.primitive.name == "jit")
+    return bool(closed.consts) or any(map(_holds_arrays, inner))
