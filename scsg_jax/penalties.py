@@ -37,7 +37,7 @@ from scsg_jax._data.intake import as_array
 from scsg_jax._penalties.base import Mask, Penalty
 from scsg_jax._penalties.elastic_net import ElasticNet
 from scsg_jax._penalties.group_lasso import GroupLasso
-from scsg_jax._penalties.proximal import BOXES, Constraint, Proximal
+from scsg_jax._penalties.proximal import Constraint, Proximal, project
 
 __all__ = ["Penalty", "constraint", "custom", "elastic_net", "group_lasso", "l1", "l2"]
 
@@ -96,7 +96,7 @@ def constraint(projection: Callable[..., PyTree], *args: Any, mask: Any = None) 
     """
     if not callable(projection):
         raise TypeError(f"projection must be a function, but it is {projection!r}.")
-    return Constraint(_masks(mask), args, Partial(projection), is_box=projection in BOXES)
+    return Constraint(_masks(mask), args, Partial(project, Partial(projection)))
 
 
 def custom(

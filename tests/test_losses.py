@@ -12,6 +12,8 @@ from scipy import optimize, special, stats
 
 import scsg_jax as sj
 from scsg_jax._losses.expansion import expand
+from scsg_jax._losses.linear import HeldLoss
+from scsg_jax._tracing.functions import trace
 
 MARGINS = np.array([-1e6, -1e3, -80, -20, -6.1, -5.9, -1, 0, 1e-3, 3, 9, 30, 80, 1e3, 1e6])
 RNG = np.random.default_rng(1)
@@ -56,10 +58,11 @@ def test_softmax_in_closed_form_equals_autodiff(reference_class):
     loss = sj.losses.softmax(4, reference_class=reference_class)
     z = jnp.asarray(RNG.normal(size=(60, loss.num_outputs)) * np.logspace(-1, 4, 60)[:, None])
     labels = jnp.arange(60) % 4
+    held = HeldLoss.of(loss, z.dtype, labels[0])
 
     @jax.jit
     def parts(z):
-        both = loss.expand(z, labels), expand(jax.vmap(loss._link), z, labels, 60)
+        both = held.expand(z, labels, 60), expand(held.link, z, labels, 60)
         return [(e.values, e.residuals, e.product(jnp.sin(z)[None]), e.hessians()) for e in both]
 
     closed, automatic = parts(z)
@@ -74,11 +77,12 @@ def test_softmax_in_closed_form_equals_autodiff(reference_class):
 def test_the_closed_forms_with_one_output_are_those_of_autodiff(loss):
     z, y = (x.ravel() for x in np.meshgrid([-80.0, -3, 0, 1e-9, 3, 80], [-1.0, 0, 0.3, 0.9, 1]))
     z = jnp.asarray(z)[:, None]
-    automatic = expand(lambda z, y: jax.vmap(loss.rho)(z[:, 0], y), z, y, 30)
-    closed = loss.expand(z, y)
+    automatic = expand(trace(lambda z, y: loss.rho(z[0], y), z[0], y[0]), z, y, 30)
+    held = HeldLoss.of(loss, z.dtype, y[0])
+    closed = held.expand(z, y, 30)
     np.testing.assert_allclose(closed.values, automatic.values, rtol=1e-5)
     np.testing.assert_allclose(closed.residuals, automatic.residuals, rtol=1e-5)
-    slopes = jax.jvp(lambda z: loss.expand(z, y).residuals, (z,), (z * 0 + 1,))[1][:, 0]
+    slopes = jax.jvp(lambda z: held.expand(z, y, 30).residuals, (z,), (z * 0 + 1,))[1][:, 0]
     for second in (closed.traces(), slopes):
         np.testing.assert_allclose(second, automatic.traces(), rtol=1e-5, atol=1e-7)
 

@@ -10,7 +10,7 @@ from scipy import optimize
 from sklearn.linear_model import ElasticNet, MultiTaskLasso, Ridge
 
 import scsg_jax as sj
-from scsg_jax._penalties.entrywise import is_entrywise
+from scsg_jax._tracing.entrywise import is_entrywise
 
 SQUARES, SVRG = sj.losses.least_squares(), sj.svrg(0.02)
 

@@ -1,23 +1,34 @@
 """`jax.jit` for functions whose arguments may hold a user's function, or data on disk."""
 
+import collections
 import functools
 import inspect
+import types
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 
 from scsg_jax._core import xp
-from scsg_jax._core.functions import Handle
 from scsg_jax._core.pieces import Piece, in_pieces
-from scsg_jax._core.tree import Constant, flatten, is_traced, signature
+from scsg_jax._core.settings import full_precision
+from scsg_jax._core.tree import Constant, flatten, is_traced
+
+_MOST_OWNERS = 32  # each can own a thousand memory maps, of the 65,530 that Linux allows
+
+# The owners that were used last, each with the caches and keys of the programs that hold it.
+_owners: collections.OrderedDict[Any, list[tuple[dict, Any]]] = collections.OrderedDict()
+
+
+class Owner:
+    """A static argument whose programs are dropped once it is out of use, as a function's are."""
 
 
 class Compiled:
     """A compiled function that is safe to call from the host.
 
     It has a `jax.jit` for each structure of arguments. That one is dropped, and with it all that
-    JAX has compiled for it, when a `Handle` among those arguments is released.
+    JAX has compiled for it, once an `Owner` among those arguments has gone out of use.
     """
 
     def __init__(self, function: Callable[..., Any], *static: str) -> None:
@@ -51,35 +62,42 @@ class Compiled:
         variant = self._variants.get(structure)
         if variant is None:
             variant = self._variants[structure] = _Variant(self._function, self._static, structure)
-            for node in _nodes(structure):
-                if isinstance(node, Handle):
-                    node.owns(self._variants, structure)
+            for owner in variant.owners:
+                _owners.setdefault(owner, []).append((self._variants, structure))
+        _mark_as_used(variant.owners)
         return variant, leaves
+
+
+def _mark_as_used(owners: list[Any]) -> None:
+    for owner in owners:
+        _owners[owner] = _owners.pop(owner, [])
+    while len(_owners) > _MOST_OWNERS:
+        for cache, key in _owners.popitem(last=False)[1]:
+            cache.pop(key, None)
 
 
 class _Variant:
     def __init__(self, function: Callable[..., Any], static: tuple, structure: Any) -> None:
         def call(*leaves: Any) -> Any:
             named = structure.unflatten(leaves)
-            with xp.using_host(False):
+            with xp.using_host(False), full_precision():
                 return function(**{k: x.value if k in static else x for k, x in named.items()})
 
         call.__name__ = function.__name__
         self.jitted = jax.jit(call)
-        self._calls_the_host = any(getattr(x, "calls_the_host", False) for x in _nodes(structure))
+        nodes = list(_nodes(structure))
+        self.owners = [x for x in nodes if isinstance(x, Owner | types.FunctionType)]
+        self._calls_the_host = any(getattr(x, "calls_the_host", False) for x in nodes)
         self._pieces: dict[Any, Callable[..., Any]] = {}
 
     def __call__(self, leaves: list[Any]) -> Any:
         if not self._calls_the_host or is_traced(leaves):
             return self.jitted(*leaves)
-        types = signature(leaves)[1], jax.config.jax_enable_x64  # type: ignore[attr-defined]
-        if types not in self._pieces:
-            self._pieces[types] = self._in_pieces(leaves)
-        return self._pieces[types](*leaves)
-
-    def _in_pieces(self, leaves: list[Any]) -> Callable[..., Any]:
-        jaxpr, shapes = jax.make_jaxpr(self.jitted, return_shape=True)(*leaves)
-        return functools.partial(_run, in_pieces(jaxpr), flatten(shapes)[1])
+        traced = self.jitted.trace(*leaves)  # JAX keeps one for the same types and settings
+        if traced.jaxpr not in self._pieces:
+            structure = flatten(traced.out_info)[1]
+            self._pieces[traced.jaxpr] = functools.partial(_run, in_pieces(traced.jaxpr), structure)
+        return self._pieces[traced.jaxpr](*leaves)
 
 
 def _run(pieces: Piece, structure: Any, *leaves: Any) -> Any:

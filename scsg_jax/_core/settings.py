@@ -59,7 +59,7 @@ def as_the_user() -> contextlib.AbstractContextManager[None]:
 
 
 def full_precision() -> contextlib.AbstractContextManager[Any]:
-    """For tracing a user's loss. A precision that the user has chosen stands.
+    """For tracing a user's function or a program. A precision that the user has chosen stands.
 
     GPUs and TPUs multiply in less than float32 by default, and a difference of two gradients
     magnifies that.

@@ -8,7 +8,6 @@ from typing import Any, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 from jax.sharding import AxisType
 
 from scsg_jax._core import xp
@@ -124,13 +123,6 @@ def varying_axes(tree: PyTree) -> frozenset[Any]:
 def has_explicit_axes(x: Any) -> bool:
     """Whether the type of `x` says how it is sharded."""
     return isinstance(x, jax.Array) and AxisType.Explicit in jax.typeof(x).sharding.mesh.axis_types
-
-
-def transformed() -> bool:
-    """Whether any transformation of JAX is under way, even one that leaves values known."""
-    with jax.core.eval_context():
-        plain = get_opaque_trace_state()
-    return get_opaque_trace_state() != plain
 
 
 def under_jit() -> bool:

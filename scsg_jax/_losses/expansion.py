@@ -11,8 +11,7 @@ from scsg_jax._core import xp
 from scsg_jax._core.control import each
 from scsg_jax._core.tiles import by_tiles
 from scsg_jax._core.tree import Constant, PyTree
-
-Link = Callable[[jax.Array, PyTree], jax.Array]  # from (b, K) and b targets to (b,); a pytree
+from scsg_jax._tracing.functions import Function
 
 _SHORT = 12
 
@@ -54,20 +53,24 @@ def with_one_output(values: jax.Array, residuals: jax.Array, second: jax.Array) 
     )
 
 
-def _derivatives(rows: tuple[jax.Array, PyTree], link: Link) -> tuple[Any, ...]:
+def _losses(link: Function, targets: PyTree, z: jax.Array) -> jax.Array:
+    return jax.vmap(link)(z, targets).astype(z.dtype)
+
+
+def _derivatives(rows: tuple[jax.Array, PyTree], link: Function) -> tuple[Any, ...]:
     """With one output, the second derivative comes at almost no cost."""
     z, targets = rows
-    values, pullback = jax.vjp(lambda z: link(z, targets), z)
+    values, pullback = jax.vjp(lambda z: _losses(link, targets, z), z)
     second = _product((z, targets, jnp.ones_like(z)), link) if z.shape[1] == 1 else None
     return values, pullback(jnp.ones_like(values))[0], second
 
 
-def _product(rows: tuple[jax.Array, PyTree, jax.Array], link: Link) -> jax.Array:
+def _product(rows: tuple[jax.Array, PyTree, jax.Array], link: Function) -> jax.Array:
     z, targets, v = rows
-    return jax.jvp(jax.grad(lambda z: link(z, targets).sum()), (z,), (v,))[1]
+    return jax.jvp(jax.grad(lambda z: _losses(link, targets, z).sum()), (z,), (v,))[1]
 
 
-def expand(link: Link, z: jax.Array, targets: PyTree, tile: int) -> Expansion:
+def expand(link: Function, z: jax.Array, targets: PyTree, tile: int) -> Expansion:
     """The expansion of any link, by autodiff. The host evaluates `tile` rows at once."""
     values, residuals, second = by_tiles(_derivatives, tile, (z, targets), link)
     if second is not None:

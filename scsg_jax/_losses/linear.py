@@ -1,7 +1,6 @@
 """The structure that a ready-made loss tells the solver: a link applied to a linear predictor."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,6 +15,7 @@ from scsg_jax._core.tree import PyTree, is_float, pytree, static
 from scsg_jax._data.intake import Needs, as_array, take_in
 from scsg_jax._data.sparse import is_sparse
 from scsg_jax._losses.expansion import Expansion, expand, expand_softmax, with_one_output
+from scsg_jax._tracing.functions import Function, trace
 
 
 class Labels(NamedTuple):
@@ -129,10 +129,10 @@ class LinearLoss:
         poison = jnp.where(self._labels.accepts(target), 1, jnp.nan).astype(prediction.dtype)
         return self.rho(prediction, target) * poison
 
-    def expand(self, z: jax.Array, targets: PyTree, tile: int = 4096) -> Expansion:
+    def expand(self, link: Function, z: jax.Array, targets: PyTree, tile: int) -> Expansion:
         """ρ and its derivatives for many examples, from predictions of shape (b, K)."""
         if self._expanded is None or self._labels is None:
-            return expand(HeldLoss.of(self), z, targets, tile)
+            return expand(link, z, targets, tile)
         y = xp.asarray(targets, z.dtype).reshape(z.shape)
         valid = self._labels.accepts(y)
         z = z if xp.known_zero(~valid) else xp.where(valid, z, np.nan)
@@ -167,23 +167,27 @@ class LinearLoss:
 
 @pytree
 class HeldLoss:
-    """A linear loss as an argument of programs: its link, and the rest of it as a setting."""
+    """A linear loss as an argument of programs.
 
-    rho: Any
+    Attributes:
+        link: The loss of one example, from its K predictions and its target.
+        form: The rest, without ρ.
+    """
+
+    link: Function
     form: LinearLoss = static()
 
     @staticmethod
-    def of(loss: LinearLoss) -> "HeldLoss":
-        return HeldLoss(loss.rho, dataclasses.replace(loss, rho=None))  # type: ignore[arg-type]
+    def of(loss: LinearLoss, dtype: Any, target: PyTree) -> "HeldLoss":
+        @relaxed
+        def link(z: jax.Array, target: PyTree) -> jax.Array:
+            return loss._link(z[0] if loss.num_outputs is None else z, target)
 
-    @functools.cached_property
-    def loss(self) -> LinearLoss:
-        return dataclasses.replace(self.form, rho=self.rho)
+        z = jax.ShapeDtypeStruct((loss.num_outputs or 1,), dtype)
+        return HeldLoss(trace(link, z, target), dataclasses.replace(loss, rho=None))  # type: ignore[arg-type]
 
-    def __call__(self, z: jax.Array, targets: PyTree) -> jax.Array:
-        """The link, for many examples."""
-        predictions = z[:, 0] if self.loss.num_outputs is None else z
-        return jax.vmap(self.loss._link)(predictions, targets).astype(z.dtype)
+    def expand(self, z: jax.Array, targets: PyTree, tile: int) -> Expansion:
+        return self.form.expand(self.link, z, targets, tile)
 
 
 SHARES = Labels(
@@ -203,7 +207,7 @@ class SoftmaxLoss(LinearLoss):
 
     num_classes: int = 2
 
-    def expand(self, z: jax.Array, targets: PyTree, tile: int = 4096) -> Expansion:
+    def expand(self, link: Function, z: jax.Array, targets: PyTree, tile: int) -> Expansion:
         return expand_softmax(z, targets, self.num_classes, tile)
 
 

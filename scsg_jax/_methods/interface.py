@@ -126,6 +126,10 @@ class Method:
         """Say True if `objective.size` may be traced. A program then serves any similar n."""
         return False
 
+    def _traced(self) -> "Method":
+        """The same method, with any function of the user's replaced by what it computes now."""
+        return self
+
 
 class HostMethod(Method):
     """A method that is written against `xp`, so that outside `jit` it runs on the host."""

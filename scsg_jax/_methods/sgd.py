@@ -1,6 +1,9 @@
 """Minibatch SGD, the paper's baseline."""
 
+import dataclasses
+
 import jax
+import numpy as np
 import optax
 
 from scsg_jax._core import checks
@@ -9,6 +12,7 @@ from scsg_jax._methods.interface import Method, Stage
 from scsg_jax._objective.view import Objective
 from scsg_jax._sampling.batches import sample_subset
 from scsg_jax._state import State
+from scsg_jax._tracing.functions import Function, trace
 
 
 class SGD(Method):
@@ -16,6 +20,12 @@ class SGD(Method):
     batch_size: int = static()
     schedule: optax.Schedule | None = static(default=None)
     smaller_batch: jax.Array | None = None  # a size below batch_size; a new one compiles nothing
+    factor: Function | None = None  # the trace of `schedule`, which takes its place in a run
+
+    def _traced(self) -> Method:
+        if self.schedule is None:
+            return self
+        return dataclasses.replace(self, schedule=None, factor=trace(self.schedule, np.int32(0)))
 
     def takes_any_size(self, n: int) -> bool:
         return self.batch_size < n
@@ -24,7 +34,7 @@ class SGD(Method):
         size = self.batch_size if self.smaller_batch is None else self.smaller_batch
         batch = sample_subset(key, objective.size, size, limit=self.batch_size)
         anchor = objective.anchor(state.params, batch)
-        step_size = self.step_size * (self.schedule(state.num_stages) if self.schedule else 1)
+        step_size = self.step_size * (self.factor(state.num_stages) if self.factor else 1)
         return Stage(objective.descend(state.params, anchor.grad, step_size), 0, anchor)
 
 

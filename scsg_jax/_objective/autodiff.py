@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from scsg_jax._core import xp
 from scsg_jax._core.algebra import norm_sq, pick, sub
 from scsg_jax._core.control import each
-from scsg_jax._core.settings import full_precision
 from scsg_jax._core.tiles import joined, padded
 from scsg_jax._core.tree import PyTree, pytree, working_dtype
 from scsg_jax._data.sparse import map_spans
@@ -40,8 +39,7 @@ class AutodiffSum(FiniteSum):
         return examples.rows if entries is None else map_spans(entries.densify, examples.rows)
 
     def one_loss(self, params: PyTree, row: PyTree) -> jax.Array:
-        with full_precision():
-            return jnp.asarray(self.loss(params, row)).astype(working_dtype(params))
+        return jnp.asarray(self.loss(params, row)).astype(working_dtype(params))
 
     def losses(self, params: PyTree, examples: Examples) -> jax.Array:
         rows = self.dense_rows(examples)

@@ -6,18 +6,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from scsg_jax._core.algebra import cast_like
 from scsg_jax._core.control import to_host
-from scsg_jax._core.functions import Function, hold
 from scsg_jax._core.tree import (
     Loss,
     PyTree,
     detached,
-    flatten,
     is_float,
-    pytree,
     signature,
-    static,
-    widen,
+    wide_types,
     working_dtype,
 )
 from scsg_jax._data.base import Weighting
@@ -30,6 +27,7 @@ from scsg_jax._objective.autodiff import AutodiffSum
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._objective.linear import LinearSum
 from scsg_jax._penalties.base import Mask, Penalty
+from scsg_jax._tracing.functions import Function, trace
 
 _LABELS_CHECKED = 2**14  # looked at before a run, so that starting one does not cost O(n)
 
@@ -51,9 +49,11 @@ class Terms(NamedTuple):
         self, access: Access, dtype: Any, has_tol: bool = False, weighting: Weighting | None = None
     ) -> FiniteSum:
         data = with_weights(load(self.intake, access), self.intake.weights, dtype, weighting)
-        penalty = to_host(self.penalty) if data.on_host else self.penalty
+        loss, penalty = self.loss, self.penalty
+        if data.on_host:  # where each of many kernels would move the loss's arrays again
+            loss, penalty = jax.device_put(loss), to_host(penalty)
         kind = LinearSum if isinstance(self.loss, HeldLoss) else AutodiffSum
-        objective = kind(data, penalty, self.loss, has_tol, self.dtypes, np.False_)
+        objective = kind(data, penalty, loss, has_tol, self.dtypes, np.False_)
         check_labels(objective, most=_LABELS_CHECKED)
         return objective
 
@@ -104,53 +104,34 @@ def _checked_penalty(penalty: Any, loss: Loss, params: PyTree) -> Penalty:
     return as_arrays(penalty, working_dtype(params)).bound_to(params)
 
 
-@pytree
-class _Narrowed:
-    """A loss that only takes parameters of their own dtypes, such as a bfloat16 convolution."""
-
-    loss: Function
-    dtypes: tuple[Any, ...] = static()
-
-    def __call__(self, params: PyTree, example: PyTree) -> jax.Array:
-        leaves, structure = flatten(params)
-        cast = (x.astype(dtype) for x, dtype in zip(leaves, self.dtypes, strict=True))
-        return self.loss(structure.unflatten(cast), example)
-
-
-def _as_given(loss: Loss, params: PyTree, example: PyTree) -> jax.Array:
-    return loss(params, example)
+def _checked_loss(loss: Loss, params: PyTree, example: PyTree) -> Function | HeldLoss:
+    """The loss as an argument of programs."""
+    if not isinstance(loss, LinearLoss):
+        return _checked_result(_in_float32(loss, params, example))
+    wanted = loss.shapes(example)
+    if not isinstance(params, dict) or {k: np.shape(x) for k, x in params.items()} != wanted:
+        raise ValueError(
+            f"params has shapes {jax.tree.map(np.shape, params)}, but the {loss.name} loss "
+            f"needs {wanted} for this data; loss.init(data) makes them."
+        )
+    held = HeldLoss.of(loss, working_dtype(params), loss.split(example)[1])
+    _checked_result(held.link)
+    return held
 
 
-def _in_float32(loss: Loss, params: PyTree, example: PyTree) -> jax.Array:
-    return loss(widen(params), example)
+def _in_float32(loss: Loss, params: PyTree, example: PyTree) -> Function:
+    """It is evaluated in at least float32, unless it needs its own dtypes, as a convolution may."""
+    wide = wide_types(params)
+    try:
+        return trace(loss, wide, example)
+    except (TypeError, ValueError):
+        if signature(wide) == signature(params):
+            raise
+    return trace(lambda x, row: loss(cast_like(x, params), row), wide, example)
 
 
-def _through_link(rho: Function, loss: HeldLoss, params: PyTree, example: PyTree) -> jax.Array:
-    return HeldLoss(rho, loss.form).loss(widen(params), example)
-
-
-def _checked_loss(loss: Loss, params: PyTree, example: PyTree) -> Any:
-    """The loss as an argument of programs. It is evaluated in at least float32 if it can be."""
-    held: Any
-    if isinstance(loss, LinearLoss):
-        wanted = loss.shapes(example)
-        if not isinstance(params, dict) or {k: np.shape(x) for k, x in params.items()} != wanted:
-            raise ValueError(
-                f"params has shapes {jax.tree.map(np.shape, params)}, but the {loss.name} loss "
-                f"needs {wanted} for this data; loss.init(data) makes them."
-            )
-        form = HeldLoss.of(loss).form
-        rho, out = hold(loss.rho, _through_link, HeldLoss(None, form), params, example)
-        held = HeldLoss(rho, form)
-    else:
-        try:
-            held, out = hold(loss, _in_float32, params, example)
-        except (TypeError, ValueError):
-            dtypes = tuple(x.dtype for x in signature(params)[1])
-            if all(dtype.itemsize >= 4 for dtype in dtypes):
-                raise
-            held, out = hold(loss, _as_given, params, example)
-            held = _Narrowed(held, dtypes)
+def _checked_result(loss: Function) -> Function:
+    out = loss.result
     if getattr(out, "shape", None) != ():
         got = f"shape {out.shape}" if hasattr(out, "shape") else f"a {type(out).__name__}"
         raise ValueError(
@@ -159,7 +140,7 @@ def _checked_loss(loss: Loss, params: PyTree, example: PyTree) -> Any:
         )
     if not is_float(out):
         raise TypeError(f"loss must return a floating-point scalar, but it returned {out.dtype}.")
-    return held
+    return loss
 
 
 def check_labels(objective: FiniteSum, most: int | None = None) -> None:

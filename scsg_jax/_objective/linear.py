@@ -33,7 +33,7 @@ class LinearSum(FiniteSum):
 
     @property
     def loss(self) -> Any:
-        return self.function.loss
+        return self.function.form
 
     @property
     def structure(self) -> Structure:
@@ -76,7 +76,7 @@ class LinearSum(FiniteSum):
 
     def _expand(self, z: jax.Array, targets: PyTree) -> Expansion:
         entries = _FEW if xp.on_host() and self.size * z.shape[1] <= 2 * _FEW else _MANY
-        return self.loss.expand(z, targets, max(64, entries // z.shape[1]))
+        return self.function.expand(z, targets, max(64, entries // z.shape[1]))
 
     def link_at(self, params: PyTree, examples: Examples) -> Expansion:
         return self.link(self.predict(params, examples), examples)

@@ -9,11 +9,11 @@ import numpy as np
 import optax
 
 from scsg_jax._core.control import kernel
-from scsg_jax._core.functions import Function, hold
 from scsg_jax._core.settings import relaxed
-from scsg_jax._core.tree import PyTree, Scalar, pytree, static, widen, working_dtype
+from scsg_jax._core.tree import PyTree, Scalar, pytree, wide_types, working_dtype
 from scsg_jax._penalties.base import Penalty
-from scsg_jax._penalties.entrywise import is_entrywise
+from scsg_jax._tracing.entrywise import is_entrywise
+from scsg_jax._tracing.functions import trace
 
 _OCTAVES = 32  # of scale, that an entrywise prox of the user's can be given at once
 
@@ -32,10 +32,12 @@ class Proximal(Penalty):
 
     def bound_to(self, params: PyTree) -> Penalty:
         bound: Any = super().bound_to(params)
-        bare = dataclasses.replace(bound, prox_fn=None, value_fn=None)
-        prox = hold(self.prox_fn, _try_prox, bare, params)[0]
-        value = self.value_fn and hold(self.value_fn, _try_value, bare, params)[0]
-        return dataclasses.replace(bare, prox_fn=prox, value_fn=value)
+        part, step = bound._select(wide_types(params)), np.ones((), working_dtype(params))
+        if not jax.tree.leaves(part):
+            return Penalty()
+        prox = trace(self.prox_fn, part, step, *self.args)
+        value = self.value_fn and trace(self.value_fn, part, *self.args)
+        return dataclasses.replace(bound, prox_fn=prox, value_fn=value)
 
     @kernel
     def _value(self, part: PyTree) -> Scalar:
@@ -84,16 +86,7 @@ class Proximal(Penalty):
         return self.prox(params, 1e-20)
 
 
-def _try_prox(prox: Function, penalty: Proximal, params: PyTree) -> PyTree:
-    step = jnp.ones((), working_dtype(params))
-    return dataclasses.replace(penalty, prox_fn=prox).prox(widen(params), step)
-
-
-def _try_value(value: Function, penalty: Proximal, params: PyTree) -> Scalar:
-    return dataclasses.replace(penalty, value_fn=value).value(widen(params))
-
-
-BOXES = (
+_BOXES = (
     optax.projections.projection_box,
     optax.projections.projection_hypercube,
     optax.projections.projection_linf_ball,
@@ -101,21 +94,20 @@ BOXES = (
 )
 
 
+def project(projection: Any, part: PyTree, step: Scalar, *args: Any) -> PyTree:
+    """A projection as a prox. It gets a lone array bare, and a box gets each array on its own."""
+    apart = projection.func in _BOXES or len(jax.tree.leaves(part)) == 1
+    if apart and jax.tree_util.all_leaves(args):
+        return jax.tree.map(lambda x: projection(x, *args), part)
+    return projection(part, *args)
+
+
 @pytree
 class Constraint(Proximal):
-    """The indicator of the set that `prox_fn(part, *args)` projects onto."""
-
-    is_box: bool = static(default=False)
+    """The indicator of the set that `prox_fn` projects onto."""
 
     def _value(self, part: PyTree) -> Scalar:
         return 0.0
-
-    @kernel
-    def _one_prox(self, part: PyTree, step: Scalar) -> PyTree:
-        plain = jax.tree_util.all_leaves(self.args)
-        if plain and (self.is_box or len(jax.tree.leaves(part)) == 1):
-            return jax.tree.map(lambda x: self.prox_fn(x, *self.args), part)
-        return self.prox_fn(part, *self.args)
 
     def _prox(self, part: PyTree, steps: PyTree) -> PyTree:
         return self._one_prox(part, 1.0)

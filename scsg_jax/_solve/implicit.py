@@ -14,7 +14,6 @@ from jax.custom_derivatives import SymbolicZero
 
 from scsg_jax._core import xp
 from scsg_jax._core.control import to_device, to_host
-from scsg_jax._core.functions import objects_in
 from scsg_jax._core.linear_maps import Lanes, apply_linear, over_lanes
 from scsg_jax._core.programs import Compiled
 from scsg_jax._core.settings import relaxed
@@ -43,7 +42,7 @@ class _Evaluator:
     """Evaluates the derivative where the run took place."""
 
     host: tuple[FiniteSum, Terms] | None
-    alive: Any  # what is held weakly elsewhere; a backward pass outlasts the user's function
+    reader: Any  # which a program holds weakly, though a backward pass outlasts the call
 
     @relaxed
     def __call__(self, fit: _Fit, vector: PyTree, transposed: bool, lanes: Lanes) -> PyTree:
@@ -75,10 +74,8 @@ def with_derivative(problem: Problem, result: Result) -> Result:
     if problem.inputs is None or is_empty(problem.inputs):
         return result
     objective, terms = problem.objective, problem.terms
-    evaluate = _Evaluator(
-        (objective, terms) if objective.data.on_host else None,
-        (objects_in((terms.loss, terms.penalty)), terms.intake.reader),
-    )
+    host = (objective, terms) if objective.data.on_host else None
+    evaluate = _Evaluator(host, terms.intake.reader)
     counts = getattr(objective.data.weights, "counts", (objective.size,))
 
     def tangent_of(fit: _Fit, tangents: Inputs) -> PyTree:

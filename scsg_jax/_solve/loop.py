@@ -13,7 +13,6 @@ from jax.tree_util import Partial
 from scsg_jax._core import counter, xp
 from scsg_jax._core.algebra import all_finite, blend, cast_like, zeros_like
 from scsg_jax._core.control import choose, program, when, while_loop
-from scsg_jax._core.functions import Function
 from scsg_jax._core.programs import Compiled
 from scsg_jax._core.tree import PyTree, is_float, strong, widen, working_dtype
 from scsg_jax._methods.interface import HostMethod, Method, Stage
@@ -24,6 +23,7 @@ from scsg_jax._sampling.batches import Draws, Examples
 from scsg_jax._solve.limits import Limits
 from scsg_jax._solve.result import LARGEST_GAP, NO_GAP, History, Result
 from scsg_jax._state import FORMAT_VERSION, State, Status
+from scsg_jax._tracing.functions import Function
 
 Metrics = Function | None
 
@@ -91,7 +91,7 @@ def _history_shapes(state: State, metrics: Metrics) -> History:
     number: Any = jax.ShapeDtypeStruct((), working_dtype(state.params))
     if metrics is None:
         return History(number, {"loss": number, "grad_norm_sq": number})
-    return History(number, _own_metrics.eval_shape(metrics, state.params))
+    return History(number, metrics.result)
 
 
 @program()
@@ -271,11 +271,9 @@ def measure(objective: FiniteSum, state: State, metrics: Metrics) -> History:
     return History(_passes(state, state.examples, objective.size), values)
 
 
-def try_metrics(metrics: Function, params: PyTree) -> PyTree:
+@Compiled
+def _own_metrics(metrics: Function, params: PyTree) -> PyTree:
     return strong(metrics(params))
-
-
-_own_metrics = Compiled(try_metrics)
 
 
 def fill(history: History, where: jax.Array, entry: History) -> History:

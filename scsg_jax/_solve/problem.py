@@ -9,7 +9,6 @@ import numpy as np
 
 from scsg_jax._core import checks, xp
 from scsg_jax._core.control import to_host
-from scsg_jax._core.functions import hold, is_local_function, weakly
 from scsg_jax._core.tree import (
     Loss,
     PyTree,
@@ -33,6 +32,7 @@ from scsg_jax._solve import loop
 from scsg_jax._solve.limits import Limits, Options
 from scsg_jax._solve.placement import Placement
 from scsg_jax._state import FORMAT_VERSION, State
+from scsg_jax._tracing.functions import trace
 
 
 class Problem(NamedTuple):
@@ -84,8 +84,9 @@ def pose(
     options = options.with_defaults(method)
     if options.gap is not None:
         method = method.with_gap(checks.scalar("gap", checks.positive("gap", options.gap)))
+    method = method._traced()
     terms, dtype = checked_terms(loss, params, data, weights, penalty), working_dtype(params)
-    held = None if metrics is None else hold(metrics, loop.try_metrics, params)[0]
+    held = None if metrics is None else trace(metrics, params)
     if implicit not in (None, False, True):
         raise TypeError(f"implicit must be True, False or None, but it is {implicit!r}.")
     inputs = None
@@ -104,14 +105,8 @@ def pose(
         blurred = np.bool_(blurred_column(terms.intake, dtype) is not None)
         objective = dataclasses.replace(objective, blurred=blurred)
     limits = options.limits(int(objective.size), dtype)
-    method = as_arrays(_held_weakly(method), dtype)
+    method = as_arrays(method, dtype)
     return Problem(objective, method, options, limits, held, traced, terms, default_budget, inputs)
-
-
-def _held_weakly(method: Method) -> Method:
-    """So that a schedule that the user drops takes its programs with it."""
-    fields = {name: weakly(x) for name, x in vars(method).items() if is_local_function(x)}
-    return dataclasses.replace(method, **fields) if fields else method  # type: ignore[type-var]
 
 
 def _access(
