@@ -18,7 +18,7 @@ from scsg_jax._core import settings
 from scsg_jax._core.programs import Owner
 from scsg_jax._core.tree import PyTree, has_explicit_axes, pytree, signature, static, varying_axes
 from scsg_jax._tracing.bound import with_arrays_as_arguments
-from scsg_jax._tracing.identity import describe
+from scsg_jax._tracing.identity import Description, describe
 from scsg_jax._tracing.operations import Listing, Values, take_apart
 
 _known: weakref.WeakValueDictionary[Any, "Computation"] = weakref.WeakValueDictionary()
@@ -77,8 +77,8 @@ def trace(function: Callable[..., Any], *args: Any) -> Function:
                 "an argument, with jax.tree_util.Partial(function, value)."
             )
         listing, values = take_apart(closed, bound)
-        key = signature(args), signature(result), signature(values), describe(listing)
-    computation = _known.setdefault(key, Computation(*key[:2]))
+        key = Description([signature(result), describe(listing, values, args)])
+    computation = _known.setdefault(key, Computation(signature(args), signature(result)))
     computation.listing = listing
     return Function(values, computation)
 

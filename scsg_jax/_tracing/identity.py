@@ -1,9 +1,10 @@
 """Descriptions that are equal only for traces that compute the same, derivatives included."""
 
+import contextlib
 import functools
 import hashlib
 import weakref
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import jax
@@ -11,54 +12,87 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from scsg_jax._core.tree import is_key, is_traced
-from scsg_jax._tracing.operations import Listing, bind
+from scsg_jax._core.tree import is_key, is_traced, signature
+from scsg_jax._tracing.operations import Listing, Values, bind
 
 _ORDER = 2  # of the highest derivative that is ever taken of a user's function
-_RULES = ("custom_jvp_call", "custom_vjp_call")
+_RULES = {"custom_jvp_call": "jvp_jaxpr_fun", "custom_vjp_call": "fwd_jaxpr_thunk"}
+_LABELS = ("name", "computation")  # settings of an operation that do not change its result
 
-# JAX keeps the trace of a jitted function, so most inner jaxprs have been seen before.
+# For a jaxpr or a rule. JAX keeps the trace of a jitted function, so most have been seen before.
 _seen: weakref.WeakKeyDictionary[Any, dict[int, Hashable]] = weakref.WeakKeyDictionary()
 
 
-def describe(listing: Listing) -> Hashable:
-    operations = (
-        (_operation(x.primitive, x.params, _ORDER), x.operands, x.context)
-        for x in listing.operations
-    )
-    return *operations, tuple(map(_array, listing.fixed)), tuple(listing.outputs)
+class _RuleFailed(Exception):
+    """A rule does not serve for all of its operands at once."""
+
+
+class Description(tuple):
+    """A long tuple that is hashed once."""
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return super().__hash__()
+
+    def __hash__(self) -> int:
+        return self._hash
+
+
+def describe(listing: Listing, values: Values, args: tuple) -> Description:
+    """Where a rule cannot be traced on its own, the whole gradient shows what it does."""
+
+    def operations(order: int) -> Iterator[Hashable]:
+        for x in listing.operations:
+            yield _operation(x.primitive, x.params, order), x.operands, x.context
+
+    def gradient(values: Values, first: Any, *others: Any) -> Any:
+        results, pullback = jax.vjp(
+            lambda first: listing.evaluate(values, jax.tree.leaves((first, others))), first
+        )
+        return pullback(results)
+
+    structure, types = inputs = signature((values, *args))
+    ends = inputs, tuple(map(_array, listing.fixed)), tuple(listing.outputs)
+    with contextlib.suppress(_RuleFailed):
+        return Description([ends, *operations(_ORDER)])
+    try:
+        traced = jax.make_jaxpr(gradient)(*structure.unflatten(types))
+    except Exception:
+        return Description([object()])  # like no other
+    return Description([ends, *operations(0), _jaxpr(traced, 0)])
 
 
 def _operation(primitive: Any, params: dict[str, Any], order: int) -> Hashable:
-    if primitive.name in _RULES:
-        return primitive, _jaxpr(params["call_jaxpr"], 0), _rule(primitive, params, order)
-    return primitive, *((k, _setting(x, order)) for k, x in params.items() if k != "name")
+    if primitive.name not in _RULES:
+        return primitive, *((k, _setting(x, order)) for k, x in params.items() if k not in _LABELS)
+    known = _seen.setdefault(params[_RULES[primitive.name]].f, {0: ()})
+    if order not in known:
+        known[order] = None
+        with contextlib.suppress(Exception):
+            known[order] = _rule(primitive, params, order)
+    if known[order] is None:
+        raise _RuleFailed
+    return primitive, _jaxpr(params["call_jaxpr"], 0), known[order]
 
 
 def _rule(primitive: Any, params: dict[str, Any], order: int) -> Hashable:
     """A derivative rule is Python code that has not run yet, so this traces it."""
-    if not order:
-        return None
-    types = params["call_jaxpr"].in_avals
-    moving = [k for k in range(params["num_consts"], len(types)) if _is_inexact(types[k])]
+    types, first = params["call_jaxpr"].in_avals, params["num_consts"]
+    if primitive.name == "custom_jvp_call":  # a tenth of the time that `jax.jvp` would take
+        still = (params["symbolic_zeros"] and not _is_inexact(x) for x in types[first:])
+        jaxpr, consts, _ = params["jvp_jaxpr_fun"].call_wrapped(*still)
+        return _jaxpr(jaxpr, order - 1), *map(_array, consts)
+    moving = [k for k in range(first, len(types)) if _is_inexact(types[k])]
 
-    def derivative(*operands: Any) -> Any:
+    def backward(*operands: Any) -> Any:
         def call(*moved: Any) -> list[Any]:
             now = dict(enumerate(operands)) | dict(zip(moving, moved, strict=True))
             return [x for x in bind(primitive, params, *now.values()) if _is_inexact(jax.typeof(x))]
 
-        point = [operands[k] for k in moving]
-        if primitive.name == "custom_jvp_call":
-            return jax.jvp(call, point, point)
-        results, pullback = jax.vjp(call, *point)
+        results, pullback = jax.vjp(call, *(operands[k] for k in moving))
         return results, pullback(results)
 
-    try:
-        traced = jax.make_jaxpr(derivative)(*types)
-    except Exception:  # it may still serve for some of its operands, so it is like no other
-        return object()
-    # A reverse rule is never differentiated again; see `derivatives`.
-    return _jaxpr(traced, order - 1 if primitive.name == "custom_jvp_call" else 0)
+    return _jaxpr(jax.make_jaxpr(backward)(*types), 0)  # it is never differentiated again
 
 
 def _is_inexact(aval: Any) -> bool:

@@ -5,6 +5,7 @@ two traces that differ only in those have the same operations.
 """
 
 import collections
+import weakref
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -18,6 +19,9 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from scsg_jax._core.tree import has_explicit_axes, is_traced
 
 _Tables = dict[str, list[Any]]
+
+# Pruning wraps each rule anew, so a jaxpr that JAX has kept is pruned only once.
+_pruned: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
 
 class Place(NamedTuple):
@@ -95,9 +99,11 @@ def _walk(
     """Adds to `operations` and `tables`. A `jit` that closes over arrays is entered."""
     places = dict(zip(closed.jaxpr.invars, inputs, strict=True))
     consts = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
-    unnamed = closed.jaxpr.debug_info.with_unknown_names()
-    whole = closed.jaxpr.replace(constvars=[], invars=[*consts, *places], debug_info=unnamed)
-    jaxpr = dce_jaxpr(whole, True)[0]
+    if closed not in _pruned:
+        unnamed = closed.jaxpr.debug_info.with_unknown_names()
+        whole = closed.jaxpr.replace(constvars=[], invars=[*consts, *places], debug_info=unnamed)
+        _pruned[closed] = dce_jaxpr(whole, True)[0]
+    jaxpr = _pruned[closed]
 
     def place(atom: Any, is_exponent: bool = False) -> Place:
         if isinstance(atom, Literal):
