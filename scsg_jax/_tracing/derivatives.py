@@ -1,0 +1,114 @@
+"""Which derivatives JAX has for a function, and all that the solver needs, made from those.
+
+A `custom_vjp` has reverse mode only, a `while_loop` has forward mode only, and some special
+functions have no second derivative. Below, `losses` takes a point and returns a vector.
+"""
+
+import weakref
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import jaxprs_in_params
+from jax.flatten_util import ravel_pytree
+
+from scsg_jax._core.algebra import vdot
+from scsg_jax._core.settings import full_precision
+from scsg_jax._core.tree import PyTree, signature
+from scsg_jax._tracing import differences
+from scsg_jax._tracing.differences import Losses
+from scsg_jax._tracing.functions import Computation, Function
+
+_MOST_TANGENTS = 64  # that forward mode carries at once to form a gradient
+
+_known: weakref.WeakKeyDictionary[Computation, "Modes"] = weakref.WeakKeyDictionary()
+
+
+class Modes(NamedTuple):
+    """The derivatives that exist. At least one of the first two does."""
+
+    forward: bool = True
+    reverse: bool = True
+    second: bool = True  # forward mode, over either of them
+
+    def pullback(self, losses: Losses, x: PyTree) -> tuple[jax.Array, Callable[[Any], PyTree]]:
+        """`losses(x)`, and the map from weights to the gradient of the weighted sum."""
+        if not self.reverse:
+            return losses(x), lambda weights: self.grad(lambda x: vdot(weights, losses(x)), x)
+        values, pullback = jax.vjp(losses, x)
+        # Differentiated again, `values` must go through a rule and not through the rule's own code.
+        return values if self.forward else losses(x), lambda weights: pullback(weights)[0]
+
+    def grad(self, function: Callable[[PyTree], jax.Array], x: PyTree) -> PyTree:
+        """Without reverse mode, this costs an evaluation for each entry of `x`."""
+        if self.reverse:
+            return jax.grad(function)(x)
+        flat, unravel = ravel_pytree(x)
+
+        def entry(k: jax.Array) -> jax.Array:
+            unit = jax.nn.one_hot(k, len(flat), dtype=flat.dtype)
+            return jax.jvp(function, (x,), (unravel(unit),))[1].astype(flat.dtype)
+
+        return unravel(
+            lax.map(entry, jnp.arange(len(flat)), batch_size=min(len(flat), _MOST_TANGENTS))
+        )
+
+    def change(
+        self, derivative: Callable[[PyTree], PyTree], losses: Losses, x: PyTree, direction: PyTree
+    ) -> tuple[PyTree, PyTree]:
+        """Some first `derivative` of `losses` at `x`, and its change along `direction`."""
+        if self.second:
+            return jax.jvp(derivative, (x,), (direction,))
+        return derivative(x), differences.central(derivative, losses, x, direction)
+
+
+def modes_of(function: Function) -> Modes:
+    """With respect to the first argument of a scalar function. Raises if it has no derivative."""
+    if function.computation not in _known:
+        with full_precision():
+            _known[function.computation] = _try_modes(function)
+    return _known[function.computation]
+
+
+def _try_modes(function: Function) -> Modes:
+    """A reverse rule is never differentiated. It is there because its code has no sound one."""
+    structure, types = signature(function)
+    arguments = function.computation.arguments[0].unflatten(function.computation.arguments[1])
+
+    def failure(*transformations: Callable[..., Any]) -> Exception | None:
+        def call(function: Function, x: PyTree, *others: Any) -> Any:
+            derivative: Any = lambda x: function(x, *others)  # noqa: E731
+            for transform in transformations:
+                derivative = transform(derivative)
+            return derivative(x)
+
+        try:
+            traced = jax.make_jaxpr(call)(structure.unflatten(types), *arguments)
+        except Exception as error:
+            return error
+        if "custom_lin" in _primitives(traced.jaxpr):  # which fails only once it is compiled
+            return TypeError("a custom_vjp has no forward mode")
+        return None
+
+    def push(function: Any) -> Any:
+        return lambda x: jax.jvp(function, (x,), (x,))[1]
+
+    no_forward, no_reverse = failure(push), failure(jax.grad)
+    if no_forward and no_reverse:
+        cause = str(no_reverse).strip().split("\n")[0].split(". ")[0].rstrip(".")
+        raise TypeError(
+            f"JAX cannot differentiate the loss in reverse mode ({cause}), nor in forward mode; "
+            "give the part that it cannot differentiate a rule, with jax.custom_vjp or "
+            "jax.custom_jvp, or hold that part constant with jax.lax.stop_gradient."
+        ) from no_reverse
+    second = not no_forward and not failure(push if no_reverse else jax.grad, push)
+    return Modes(not no_forward, not no_reverse, second)
+
+
+def _primitives(jaxpr: Any) -> Iterator[str]:
+    for equation in jaxpr.eqns:
+        yield equation.primitive.name
+        for inner in jaxprs_in_params(equation.params):
+            yield from _primitives(inner)
