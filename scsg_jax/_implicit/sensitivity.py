@@ -125,7 +125,11 @@ def _push(
         moved, rows = _moved(examples, objective, inputs)
         return moved.grad(params, rows)
 
-    return None, jax.jvp(grad, (now,), (strong(tangents, now),))[1]
+    def losses(inputs: Inputs) -> jax.Array:
+        moved, rows = _moved(examples, objective, inputs)
+        return rows.weigh(moved.losses(params, rows))
+
+    return None, objective.modes.change(grad, losses, now, strong(tangents, now))[1]
 
 
 def _pull(
@@ -138,9 +142,12 @@ def _pull(
 ) -> tuple[PyTree, PyTree]:
     weights, examples = examples.rows[1], _sound(examples, objective, params, spare)
 
-    def slope(inputs: Inputs) -> jax.Array:
-        moved, rows = _moved(examples, objective, inputs)
-        return jax.jvp(lambda x: rows.mean(moved.losses(x, rows)), (params,), (direction,))[1]
+    def by_inputs(x: PyTree) -> Inputs:
+        def mean(inputs: Inputs) -> jax.Array:
+            moved, rows = _moved(examples, objective, inputs)
+            return rows.mean(moved.losses(x, rows))
 
-    found = jax.grad(slope)(_now(examples, objective, which, weights))
+        return objective.modes.grad(mean, _now(examples, objective, which, weights))
+
+    found = objective.change(by_inputs, params, direction, examples)[1]
     return (found.rows, found.weights), found.loss

@@ -11,6 +11,7 @@ from scsg_jax._core import xp
 from scsg_jax._core.control import each
 from scsg_jax._core.tiles import by_tiles
 from scsg_jax._core.tree import Constant, PyTree
+from scsg_jax._tracing.derivatives import modes_of
 from scsg_jax._tracing.functions import Function
 
 _SHORT = 12
@@ -57,17 +58,27 @@ def _losses(link: Function, targets: PyTree, z: jax.Array) -> jax.Array:
     return jax.vmap(link)(z, targets).astype(z.dtype)
 
 
+def _residuals(link: Function, targets: PyTree, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """With the values. Examples are independent, so forward mode takes a pass for each output."""
+    modes, losses = modes_of(link), functools.partial(_losses, link, targets)
+    if modes.reverse:
+        values, pullback = modes.pullback(losses, z)
+        return values, pullback(jnp.ones_like(values))
+    residuals = jax.vmap(lambda z, target: modes.grad(lambda z: link(z, target), z))(z, targets)
+    return losses(z), residuals
+
+
 def _derivatives(rows: tuple[jax.Array, PyTree], link: Function) -> tuple[Any, ...]:
     """With one output, the second derivative comes at almost no cost."""
     z, targets = rows
-    values, pullback = jax.vjp(lambda z: _losses(link, targets, z), z)
     second = _product((z, targets, jnp.ones_like(z)), link) if z.shape[1] == 1 else None
-    return values, pullback(jnp.ones_like(values))[0], second
+    return *_residuals(link, targets, z), second
 
 
 def _product(rows: tuple[jax.Array, PyTree, jax.Array], link: Function) -> jax.Array:
     z, targets, v = rows
-    return jax.jvp(jax.grad(lambda z: _losses(link, targets, z).sum()), (z,), (v,))[1]
+    losses = functools.partial(_losses, link, targets)
+    return modes_of(link).change(lambda z: _residuals(link, targets, z)[1], losses, z, v)[1]
 
 
 def expand(link: Function, z: jax.Array, targets: PyTree, tile: int) -> Expansion:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from scsg_jax._core import xp
-from scsg_jax._core.algebra import norm_sq, pick, sub
+from scsg_jax._core.algebra import add, norm_sq, pick, sub, vdot
 from scsg_jax._core.control import each
 from scsg_jax._core.tiles import joined, padded
 from scsg_jax._core.tree import PyTree, pytree, working_dtype
@@ -25,6 +25,7 @@ from scsg_jax._objective.finite_sum import (
     rows_for_products,
 )
 from scsg_jax._sampling.batches import Examples
+from scsg_jax._tracing.derivatives import Modes, modes_of
 
 
 @pytree
@@ -32,6 +33,10 @@ class AutodiffSum(FiniteSum):
     @property
     def structure(self) -> Structure:
         return Structure()
+
+    @property
+    def modes(self) -> Modes:
+        return modes_of(self.function)
 
     def dense_rows(self, examples: Examples) -> PyTree:
         """The rows as the loss takes them."""
@@ -41,6 +46,9 @@ class AutodiffSum(FiniteSum):
     def one_loss(self, params: PyTree, row: PyTree) -> jax.Array:
         return jnp.asarray(self.loss(params, row)).astype(working_dtype(params))
 
+    def one_grad(self, params: PyTree, row: PyTree) -> PyTree:
+        return self.modes.grad(lambda x: self.one_loss(x, row), params)
+
     def losses(self, params: PyTree, examples: Examples) -> jax.Array:
         rows = self.dense_rows(examples)
         if len(examples.index) == 1:  # matrix-vector products are faster than batches of one
@@ -48,7 +56,7 @@ class AutodiffSum(FiniteSum):
         return jax.vmap(self.one_loss, (None, 0))(params, rows)
 
     def example_grads(self, params: PyTree, examples: Examples) -> PyTree:
-        grads = jax.vmap(jax.grad(self.one_loss), (None, 0))(params, self.dense_rows(examples))
+        grads = jax.vmap(self.one_grad, (None, 0))(params, self.dense_rows(examples))
         return jax.tree.map(examples.weigh, grads)
 
     def expand(self, compact: PyTree, examples: Examples, params: PyTree) -> PyTree:
@@ -105,19 +113,30 @@ class AutodiffSum(FiniteSum):
 
 
 def _evaluate(examples: Examples, objective: AutodiffSum, params: PyTree) -> tuple[Any, PyTree]:
-    values, pullback = jax.vjp(lambda x: objective.losses(x, examples), params)
-    return values, pullback(examples.weigh(jnp.full_like(values, 1 / len(values))))[0]
+    values, pullback = objective.modes.pullback(lambda x: objective.losses(x, examples), params)
+    return values, pullback(examples.weigh(jnp.full_like(values, 1 / len(values))))
 
 
 def _along(examples: Examples, objective: AutodiffSum, params: PyTree, move: PyTree) -> Any:
-    return jax.jvp(lambda x: objective.losses(x, examples), (params,), (move,))
+    """Each example's loss and slope. Reverse mode has to form each example's gradient for that."""
+    if objective.modes.forward:
+        return jax.jvp(lambda x: objective.losses(x, examples), (params,), (move,))
+    slopes = jax.lax.map(
+        lambda row: vdot(objective.one_grad(params, row), move),
+        objective.dense_rows(examples),
+        batch_size=min(len(examples.index), objective.most_rows(params)),
+    )
+    return objective.losses(params, examples), slopes
 
 
 def _inspect(
     examples: Examples, objective: AutodiffSum, params: PyTree, probes: PyTree
 ) -> tuple[Any, PyTree]:
     def derivatives(probe: PyTree) -> Any:
-        return jax.jvp(lambda x: _along(examples, objective, x, probe)[1], (params,), (probe,))
+        def slopes(x: PyTree) -> jax.Array:
+            return _along(examples, objective, x, probe)[1]
+
+        return objective.change(slopes, params, probe, examples)
 
     values, grad = _evaluate(examples, objective, params)
     return (values, *jax.vmap(derivatives, out_axes=1)(probes)), grad
@@ -138,7 +157,15 @@ def _linearized(
         here = jax.lax.stop_gradient(values)
         return examples.mean(values + secant(here) / 2 * (values - here) ** 2), values
 
-    product = jax.linearize(jax.grad(mean, has_aux=True), params)[1]
+    def term_by_term(direction: PyTree) -> tuple[PyTree, jax.Array]:
+        values, pullback = objective.modes.pullback(lambda x: objective.losses(x, examples), params)
+        slopes = _along(examples, objective, params, direction)[1]
+        added = pullback(examples.weigh(secant(values) * slopes / len(values)))
+        return add(_hessian_times(examples, objective, params, direction)[1], added), slopes
+
+    product: Any = term_by_term
+    if all(objective.modes):
+        product = jax.linearize(jax.grad(mean, has_aux=True), params)[1]
 
     def products(stack: PyTree) -> tuple[PyTree, jax.Array]:
         if len(jax.tree.leaves(stack)[0]) == 1:
@@ -158,8 +185,10 @@ def _products(
 def _hessian_times(
     examples: Examples, objective: AutodiffSum, params: PyTree, direction: PyTree
 ) -> tuple[None, PyTree]:
-    grad = jax.grad(lambda x: examples.mean(objective.losses(x, examples)))
-    return None, jax.jvp(grad, (params,), (direction,))[1]
+    def grad(x: PyTree) -> PyTree:
+        return _evaluate(examples, objective, x)[1]
+
+    return None, objective.change(grad, params, direction, examples)[1]
 
 
 def _grad_norms_sq(examples: Examples, objective: AutodiffSum, params: PyTree) -> tuple[Any, None]:

@@ -27,6 +27,7 @@ from scsg_jax._objective.autodiff import AutodiffSum
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._objective.linear import LinearSum
 from scsg_jax._penalties.base import Mask, Penalty
+from scsg_jax._tracing.derivatives import modes_of
 from scsg_jax._tracing.functions import Function, trace
 
 _LABELS_CHECKED = 2**14  # looked at before a run, so that starting one does not cost O(n)
@@ -140,6 +141,7 @@ def _checked_result(loss: Function) -> Function:
         )
     if not is_float(out):
         raise TypeError(f"loss must return a floating-point scalar, but it returned {out.dtype}.")
+    modes_of(loss)  # raises if it has no derivative
     return loss
 
 

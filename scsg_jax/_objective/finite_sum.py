@@ -19,6 +19,8 @@ from scsg_jax._objective.view import Anchor, Objective, variance_reduced
 from scsg_jax._penalties.base import Penalty
 from scsg_jax._penalties.pulled import Pulled
 from scsg_jax._sampling.batches import Batch, Everything, Examples
+from scsg_jax._tracing import differences
+from scsg_jax._tracing.derivatives import Modes
 
 _GRADIENT_BYTES = 2**23  # the most that per-example gradients take at once
 _TILE_BYTES = 2**21
@@ -120,6 +122,11 @@ class FiniteSum(Objective):
     def structure(self) -> Structure:
         raise NotImplementedError
 
+    @property
+    def modes(self) -> Modes:
+        """The derivatives that JAX has for the user's part of the loss."""
+        raise NotImplementedError
+
     def evaluate(self, params: PyTree, examples: Examples) -> tuple[jax.Array, PyTree]:
         """Each example's loss, unweighted, and their mean gradient."""
         raise NotImplementedError
@@ -212,6 +219,16 @@ class FiniteSum(Objective):
         return self.data.scan(self.everything(), unscaled, carry, most=self.most_rows(params))
 
     # What follows from those.
+
+    def change(
+        self, derivative: Callable[..., Any], params: PyTree, direction: PyTree, examples: Examples
+    ) -> tuple[PyTree, PyTree]:
+        """Some first `derivative` of the examples' losses, and its change along `direction`."""
+        return self.modes.change(derivative, lambda x: self.losses(x, examples), params, direction)
+
+    def product_error(self, dtype: Any) -> float:
+        """The relative error of `products`."""
+        return xp.eps(dtype) if self.modes.second else differences.ERROR
 
     def for_kernels(self) -> "FiniteSum":
         """The objective without its rows, so that a kernel that takes it serves any n."""

@@ -23,6 +23,7 @@ from scsg_jax._objective.finite_sum import (
     Structure,
 )
 from scsg_jax._sampling.batches import Examples
+from scsg_jax._tracing.derivatives import Modes, modes_of
 
 _FEW, _MANY = 2**12, 2**15  # predictions in one call of the link from the host
 
@@ -40,6 +41,10 @@ class LinearSum(FiniteSum):
         entries = None if self.data.entries is None else self.data.entries.width
         pairwise = isinstance(self.loss, PairwiseLoss)
         return Structure(self.loss.num_outputs or 1, 2 if pairwise else entries)
+
+    @property
+    def modes(self) -> Modes:
+        return modes_of(self.function.link)
 
     def dual(self, params: PyTree) -> Dual:
         return Dual(self, params)

@@ -1,5 +1,6 @@
 """The smoothness of each example's loss, and the largest of them, L."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -48,7 +49,12 @@ def each_smoothness(objective: FiniteSum, params: PyTree, examples: Examples) ->
     assert isinstance(objective, AutodiffSum)
 
     def largest_eigenvalue(row: PyTree) -> jax.Array:
-        _, product = jax.linearize(jax.grad(lambda x: objective.one_loss(x, row)), params)
+        def losses(x: PyTree) -> jax.Array:
+            return objective.one_loss(x, row)[None]
+
+        def product(vector: PyTree) -> PyTree:
+            grad = functools.partial(objective.one_grad, row=row)
+            return objective.modes.change(grad, losses, params, vector)[1]
 
         def iterate(_: int, vector: PyTree) -> PyTree:
             unit = optax.tree.scale(jax.lax.rsqrt(norm_sq(vector) + 1e-30), vector)

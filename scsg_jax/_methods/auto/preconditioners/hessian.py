@@ -97,7 +97,7 @@ def fit_hessian(objective: FiniteSum, site: Site, sample: Batch, refine: Scalar 
     params, still = site.anchor.params, zeros_like(site.anchor.params)
     grad, unravel = ravel(objective.with_ridge(params, site.anchor.grad))
     ridge = ravel(objective.with_ridge(jax.tree.map(xp.ones_like, params), still))[0]
-    size, eps = len(grad), xp.eps(grad.dtype)
+    size, eps, error = len(grad), xp.eps(grad.dtype), objective.product_error(grad.dtype)
 
     def measure(known: _Estimate) -> _Estimate:
         basis = known.vectors.T * known.scale
@@ -127,8 +127,8 @@ def fit_hessian(objective: FiniteSum, site: Site, sample: Batch, refine: Scalar 
 
     def needs_a_round(known: _Estimate) -> jax.Array:
         relative = abs(known.values) / known.values[-1]
-        weak = refine & (relative.min() < _WEAK * eps)
-        doubtful = ((relative > _FLAT * eps**2 / 4) & (relative < eps)).any()
+        weak = refine & (relative.min() < _WEAK * error)
+        doubtful = ((relative > _FLAT * eps**2 / 4) & (relative < error)).any()
         return (known.rounds == 0) | xp.where(
             known.rounds == 1, weak, (known.rounds == 2) & doubtful
         )
