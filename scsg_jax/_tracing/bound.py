@@ -32,7 +32,8 @@ def _as_a_tree(function: Any) -> Any:
     if isinstance(function, types.MethodType):
         return Partial(function.__func__, function.__self__)
     if type(function) in (functools.partial, Partial):
-        return Partial(_apply, _as_a_tree(function.func), function.args, function.keywords)
+        held = function.func, function.args, function.keywords
+        return Partial(_apply, *jax.tree.map(_as_a_tree, held, is_leaf=callable))
     return function
 
 
