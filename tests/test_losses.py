@@ -58,7 +58,7 @@ def test_softmax_in_closed_form_equals_autodiff(reference_class):
     loss = sj.losses.softmax(4, reference_class=reference_class)
     z = jnp.asarray(RNG.normal(size=(60, loss.num_outputs)) * np.logspace(-1, 4, 60)[:, None])
     labels = jnp.arange(60) % 4
-    held = HeldLoss.of(loss, z.dtype, labels[0])
+    held = HeldLoss(trace(loss.of_predictions(), z[0], labels[0]), loss)
 
     @jax.jit
     def parts(z):
@@ -78,7 +78,7 @@ def test_the_closed_forms_with_one_output_are_those_of_autodiff(loss):
     z, y = (x.ravel() for x in np.meshgrid([-80.0, -3, 0, 1e-9, 3, 80], [-1.0, 0, 0.3, 0.9, 1]))
     z = jnp.asarray(z)[:, None]
     automatic = expand(trace(lambda z, y: loss.rho(z[0], y), z[0], y[0]), z, y, 30)
-    held = HeldLoss.of(loss, z.dtype, y[0])
+    held = HeldLoss(trace(loss.of_predictions(), z[0], y[0]), loss)
     closed = held.expand(z, y, 30)
     np.testing.assert_allclose(closed.values, automatic.values, rtol=1e-5)
     np.testing.assert_allclose(closed.residuals, automatic.residuals, rtol=1e-5)

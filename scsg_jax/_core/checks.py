@@ -2,6 +2,8 @@
 
 import difflib
 import numbers
+import sys
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +14,15 @@ import numpy as np
 from scsg_jax._core.tree import PyTree, is_float, is_key, is_traced, leaf_name
 
 INT32_MAX = 2**31 - 1
+
+
+def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
+    """From the user's own line."""
+    frame: Any = sys._getframe()
+    level = 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("scsg_jax."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def positive(name: str, value: Any, *, or_zero: bool = False, or_inf: bool = False) -> Any:

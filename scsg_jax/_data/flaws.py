@@ -33,7 +33,7 @@ def not_finite(part: Part, rows: Any, counted: np.ndarray | None, index: Any = N
     step = max(1, _ENTRIES * len(rows) // max(1, rows.size))
     for start in range(0, len(rows), step):
         some = slice(start, start + step)
-        if (lost := _in_rows(_lost(part, rows[some]), counted, some)).any():
+        if (lost := _in_rows(_lost(part, rows[some]) & part.read, counted, some)).any():
             finite = np.isfinite(rows[some][lost][0])
             reason = f", which is too large for {part.dtype}" if finite else ""
             return part.entry(rows[some], lost, index[some]) + reason

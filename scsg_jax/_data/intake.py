@@ -3,34 +3,24 @@
 It costs nothing that grows with n, unless the data is a list or has to be converted to numbers.
 """
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from scsg_jax._core import checks
 from scsg_jax._core.tree import PyTree, is_key, is_traced, leaf_name
 from scsg_jax._data import flaws, sparse
-from scsg_jax._data.lists import Listed, is_flat, with_rows_listed
+from scsg_jax._data.arrangement import Needs, arranged, parts_of, readings_of
 from scsg_jax._data.numeric import numeric_part
 from scsg_jax._data.parts import Part
 from scsg_jax._data.reader import Reader
 from scsg_jax._data.sharded import ShardedRows
 from scsg_jax._data.sources import is_source, unreadable
 
-MAX_EXAMPLES = 2_100_000_000  # row numbers are int32, with room for padding
-
-
-class Needs(NamedTuple):
-    """What a loss says of its data. The defaults are for one of which nothing is known."""
-
-    dense_rows: bool = True  # whether it takes the rows of a sparse matrix as dense arrays
-    reals: tuple[int, ...] = ()  # the places in a tuple of data that hold real numbers
-    names: tuple[str, ...] = ()  # of those places, for data that comes as a mapping
-
-    def takes_floats(self, path: Any) -> bool:
-        return bool(path) and getattr(path[0], "idx", None) in self.reals
+T = TypeVar("T")
 
 
 class Intake(NamedTuple):
@@ -59,16 +49,32 @@ class Intake(NamedTuple):
         return self._replace(parts=parts, weights=weights and weights.detached())
 
     def example(self) -> PyTree:
-        """The shapes and dtypes of one example."""
+        """The shapes and dtypes of one example, with an `Unusable` for what holds no numbers."""
+        return jax.tree.map(lambda part: part.shown, self._of_an_example())
+
+    def _of_an_example(self) -> PyTree:
+        """A source may give a tree of parts."""
         if self.reader is None:
-            return jax.tree.map(lambda part: part.row, self.parts)
+            return self.parts
 
-        def rows(source: Part, read: PyTree) -> PyTree:
-            """The reader has keys as their words."""
-            own = isinstance(source.values, jax.Array)
-            return source.row if own else jax.tree.map(lambda part: part.row, read)
+        def own(source: Part, read: PyTree) -> PyTree:
+            """The reader has keys as their words, and zeros for what was refused."""
+            return source if isinstance(source.values, jax.Array) or source.refusals else read
 
-        return jax.tree.map(rows, self.parts, self.reader.parts)
+        return jax.tree.map(own, self.parts, self.reader.parts)
+
+    def only(self, reads: list[Any]) -> "Intake":
+        """With None for each part that is never read. `reads` is for the leaves of `example`."""
+        every = jax.tree.leaves(self._of_an_example())
+        usable = [part.name for part in every if None not in part.refusals]
+        named = {name: x for name, x in zip(usable, reads, strict=True) if x is not None}
+        named = named or {(usable or [every[0].name])[0]: True}  # some array must give the rows
+        names = {part.name for part in every}
+        parts = jax.tree.map(lambda x: x.if_read(named) if x.name in names else x, self.parts)
+        if self.reader is None or not _holds_a_source(parts):
+            return self._replace(parts=parts, reader=None)
+        self.reader.keep(jax.tree.map(Part.detached, parts), named)
+        return self._replace(parts=parts)
 
     def on_host(self, part: Part) -> Any:
         """The rows of `part` where NumPy can look at them, or else None."""
@@ -93,8 +99,39 @@ class Intake(NamedTuple):
         return next(filter(None, found), None)
 
 
-def take_in(data: PyTree, needs: Needs, weights: Any = None) -> Intake:
-    """Checks `data` and `weights`. Of a source it reads a few rows at most."""
+def take_in(
+    data: PyTree, needs: Needs, fit: Callable[[PyTree], tuple[T, list[Any]]], weights: Any = None
+) -> tuple[Intake, T]:
+    """Checks `data` and `weights`. Of a source it reads a few rows at most.
+
+    `fit(example)` raises if the loss cannot take such an example, which decides how lists are read.
+    Otherwise it returns anything, which is passed on, and the `reads` of `Intake.only`.
+    """
+    errors: list[Exception] = []
+    ways = readings_of(data, needs)
+    for way in ways:
+        try:
+            whole = _checked(way, needs, weights)
+            found, reads = fit(whole.example())
+            intake = whole.only(reads)
+            break
+        except Exception as error:
+            errors.append(error)
+    else:
+        for other in errors[1:]:
+            errors[0].add_note(f"Reading a list in data the other way fails too: {other!r:.200}")
+        raise errors[0]
+    unread = len(whole.leaves) - len(intake.leaves)
+    if unread > max(whole.size, len(intake.leaves)) and next(ways, None) is not None:
+        checks.warn(
+            f"a list in data was read as parts with {whole.size:,} rows each, and the loss ignores "
+            f"{unread:,} of them; for rows, pass np.asarray of it, and for parts, a tuple.",
+            UserWarning,
+        )
+    return intake, found
+
+
+def _checked(data: PyTree, needs: Needs, weights: Any) -> Intake:
     if isinstance(data, ShardedRows):
         intake = _from_shards(data, needs)
     else:
@@ -108,93 +145,27 @@ def take_in(data: PyTree, needs: Needs, weights: Any = None) -> Intake:
     return intake if weights is None else intake._replace(weights=_weights(weights, intake.size))
 
 
-def parts_of(data: PyTree, needs: Needs) -> tuple[PyTree, int]:
-    """`data` as a tree of `Part`s, and the length that they share."""
-
-    def part(path: Any, leaf: Any) -> Part:
-        return part_of(leaf_name("data", path), leaf, needs.takes_floats(path))
-
-    data = with_rows_listed(_arranged(data, needs), _is_whole)
-    parts = jax.tree.map_with_path(part, data, is_leaf=_is_whole)
-    leaves = jax.tree.leaves(parts)
-    size = leaves[0].size if leaves else 0
-    for other in leaves:
-        if other.size != size:
-            raise ValueError(
-                f"{other.name} has {other.size:,} rows but {leaves[0].name} has {size:,}; "
-                "every array needs one row per example."
-            )
-    if size == 0:
-        raise ValueError("data is empty; it needs at least one example.")
-    if size > MAX_EXAMPLES:
-        raise ValueError(
-            f"data has {size:,} rows, but at most {MAX_EXAMPLES:,} are supported; "
-            "pass a random subset, or group several examples into each row."
-        )
-    if sum(sparse.is_sparse(x.values) for x in leaves) > 1:
-        raise ValueError("data holds several sparse matrices; join them with scipy.sparse.hstack.")
-    return parts, int(size)
-
-
-def part_of(name: str, leaf: Any, as_floats: bool) -> Part:
-    if isinstance(leaf, ShardedRows):
-        raise TypeError(f"{name} was sharded on its own; call shard once, on all of data.")
-    if sparse.is_sparse(leaf):
-        return Part(name, sparse.as_csr(name, leaf), as_floats)
-    if hasattr(leaf, "todense"):
-        raise TypeError(f"{name} is a {type(leaf).__name__}; pass a SciPy sparse matrix.")
-    if isinstance(leaf, jax.Array) or (is_source(leaf) and not isinstance(leaf, np.ndarray)):
-        part = Part(name, leaf, as_floats)
-    else:
-        part = numeric_part(name, leaf.rows if isinstance(leaf, Listed) else leaf, as_floats)
-    if getattr(part.values, "shape", None) == ():
-        raise ValueError(f"{name} is a scalar; every array needs one row per example.")
-    return part
-
-
 def as_array(name: str, values: Any) -> Any:
     """Real numbers in any form, as one array or sparse matrix in memory."""
     if isinstance(values, jax.Array) or sparse.is_sparse(values):
         return values
     if isinstance(values, (list, tuple)) and is_traced(values):
         return jnp.asarray(values)
-    part = numeric_part(name, values, as_floats=True)
+    part = numeric_part(name, values, as_floats=True).as_read()
     flaws.check_masks([part], None)
     return part.whole().reshape(part.values.shape)
 
 
-def _is_whole(x: Any) -> bool:
-    return hasattr(x, "todense") or isinstance(x, ShardedRows)
-
-
-def _arranged(data: PyTree, needs: Needs) -> PyTree:
-    """With mappings such as an opened .npz as dicts, and in the form that the loss asks for."""
-
-    def as_dict(x: Any) -> Any:
-        if not isinstance(x, Mapping) or _is_whole(x):  # SciPy's DOK matrix is a mapping too
-            return x
-        if jax.tree_util.all_leaves([x]) and not isinstance(next(iter(x), ""), str):
-            return x  # from row numbers to rows
-        return jax.tree.map(as_dict, dict(x), is_leaf=is_leaf)
-
-    def is_leaf(x: Any) -> bool:
-        return _is_whole(x) or (isinstance(x, (list, tuple)) and len(x) > 64)  # rows, surely
-
-    if needs.names and isinstance(data, Mapping) and set(needs.names[:2]) <= set(data):
-        data = tuple(data[name] for name in needs.names if name in data)
-    if needs.reals and isinstance(data, (list, tuple)) and len(data) <= 3 and not is_flat(data):
-        data = tuple(
-            Listed(x) if i in needs.reals and isinstance(x, list) and not is_traced(x[:1]) else x
-            for i, x in enumerate(data)
-        )
-    return jax.tree.map(as_dict, data, is_leaf=is_leaf)
+def _holds_a_source(parts: PyTree) -> bool:
+    return any(
+        is_source(x.values) and not sparse.is_sparse(x.values) for x in jax.tree.leaves(parts)
+    )
 
 
 def _with_reader(parts: PyTree, size: int, needs: Needs) -> tuple[PyTree, Reader | None]:
-    values = [part.values for part in jax.tree.leaves(parts)]
-    if not any(is_source(x) and not sparse.is_sparse(x) for x in values):
+    if not _holds_a_source(parts):
         return parts, None
-    if needs.dense_rows or not any(map(sparse.is_sparse, values)):
+    if needs.dense_rows or not any(sparse.is_sparse(x.values) for x in jax.tree.leaves(parts)):
         constant = jax.tree.map(Part.detached, parts)
         if is_traced([part.values for part in jax.tree.leaves(constant)]):
             raise unreadable()
@@ -213,14 +184,15 @@ def _loaded(part: Part) -> Part:
 def _from_shards(rows: ShardedRows, needs: Needs) -> Intake:
     def part(path: Any, leaf: jax.Array) -> Part:
         name = leaf_name("data", path)
-        if name in rows.rounded and not needs.takes_floats(path):
-            raise ValueError(
-                f"{name} holds integers that 32 bits cannot hold; convert it with .astype(float) "
-                "before shard, or enable jax_enable_x64."
-            )
-        return Part(name, leaf)
+        if name not in rows.rounded or needs.takes_floats(path):
+            return Part(name, leaf)
+        error = ValueError(
+            f"{name} holds integers that 32 bits cannot hold; convert it with .astype(float) "
+            "before shard, or enable jax_enable_x64."
+        )
+        return Part(name, leaf, refusals={None: error})
 
-    parts = jax.tree.map_with_path(part, _arranged(rows.arrays, needs))
+    parts = jax.tree.map_with_path(part, arranged(rows.arrays, needs))
     return Intake(parts, sum(rows.counts), needs.dense_rows, shards=rows)
 
 

@@ -1,6 +1,10 @@
-"""Data frames, lists and arrays of objects as arrays of numbers, or an error that says why not."""
+"""Tables, lists and arrays of objects as arrays of numbers.
+
+What is not a number is noted in the `Part` and not yet refused, since the loss may never read it.
+"""
 
 import numbers
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -11,15 +15,30 @@ _TEXT = "text", "encode it as numbers, for example with pandas.get_dummies"
 _DATES = "dates or durations", "convert them to numbers, such as days since the first"
 
 
+def is_tabular(leaf: Any) -> bool:
+    """Whether `leaf` is a table or a column in memory: of pandas, Polars, Arrow or the like."""
+    marks = "iloc", "__arrow_c_stream__", "__arrow_c_array__"
+    return hasattr(leaf, "__len__") and any(hasattr(type(leaf), mark) for mark in marks)
+
+
 def numeric_part(name: str, leaf: Any, as_floats: bool) -> Part:
     """`leaf` as a NumPy array. One that already holds numbers is not copied."""
-    if hasattr(leaf, "iloc") and leaf.ndim == 2:
-        return Part(name, _from_frame(name, leaf), as_floats, list(leaf.columns))
-    if isinstance(leaf, (list, tuple)):
-        leaf = stacked(name, leaf)
-    masked = np.ma.getmaskarray(leaf) if isinstance(leaf, np.ma.MaskedArray) else None
-    values = _numbers(name, np.asarray(leaf))
-    return Part(name, values, as_floats, masked=masked if np.any(masked) else None)
+    if is_tabular(leaf) and len(getattr(leaf, "shape", ())) == 2:
+        return _from_table(name, leaf, as_floats)
+    try:
+        array = stacked(name, leaf) if isinstance(leaf, (list, tuple)) else leaf
+        if isinstance(array, np.ndarray) and array.dtype == object and array.ndim == 2:
+            columns = ((f"{name}[:, {j}]", x) for j, x in enumerate(np.asarray(array).T))
+            values, refusals = _from_columns(columns, len(array))
+        else:
+            values, refusals = _numbers(name, array), {}
+    except (TypeError, ValueError) as error:
+        if isinstance(leaf, (str, bytes)) or not getattr(leaf, "shape", hasattr(leaf, "__len__")):
+            raise
+        return Part(name, _blank(len(leaf)), refusals={None: error})
+    masked = np.ma.getmaskarray(array) if isinstance(array, np.ma.MaskedArray) else None
+    masked = masked if np.any(masked) else None
+    return Part(name, values, as_floats, masked=masked, refusals=refusals)
 
 
 def stacked(name: str, rows: Any) -> np.ndarray:
@@ -33,14 +52,45 @@ def stacked(name: str, rows: Any) -> np.ndarray:
     return np.array(rows, object) if array.dtype.kind in "SU" else array  # to find the column
 
 
-def _from_frame(name: str, frame: Any) -> np.ndarray:
-    dtypes = set(frame.dtypes)
-    if dtypes and all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes):
-        return frame.to_numpy(np.result_type(*dtypes))
-    return np.array([_numbers(f"{name}[{k!r}]", np.asarray(x)) for k, x in frame.items()]).T
+def _from_table(name: str, table: Any, as_floats: bool) -> Part:
+    if hasattr(table, "iloc"):
+        labels, dtypes = list(table.columns), set(table.dtypes)
+        if dtypes and all(isinstance(x, np.dtype) and x.kind in "biuf" for x in dtypes):
+            return Part(name, table.to_numpy(np.result_type(*dtypes)), as_floats, labels)
+        columns = [column for _, column in table.items()]
+    elif hasattr(table, "column_names"):
+        labels, columns = table.column_names, table.columns
+    else:
+        labels = list(table.columns)
+        columns = [table[label] for label in labels]
+    names = (f"{name}[{label!r}]" for label in labels)
+    values, refusals = _from_columns(zip(names, columns, strict=True), len(table))
+    return Part(name, values, as_floats, labels, refusals=refusals)
 
 
-def _numbers(name: str, array: np.ndarray) -> np.ndarray:
+def _from_columns(columns: Iterable[tuple[str, Any]], size: int) -> tuple[np.ndarray, dict]:
+    """A matrix, and the error for each column that has zeros in its place."""
+    found, refusals = [], dict[int, Exception]()
+    for number, (name, column) in enumerate(columns):
+        try:
+            found.append(_numbers(name, column))
+            if found[-1].ndim > 1:
+                found.pop()
+                raise TypeError(f"{name} holds arrays; pass it beside the table, in a tuple.")
+        except TypeError as error:
+            found.append(_blank(size))
+            refusals[number] = error
+    return np.array(found).reshape(len(found), size).T, refusals
+
+
+def _blank(size: int) -> np.ndarray:
+    return np.broadcast_to(np.False_, size)
+
+
+def _numbers(name: str, values: Any) -> np.ndarray:
+    if is_tabular(values) and len(values):  # converting a long column of text would be slow
+        _numbers(name, np.asarray(getattr(values, "iloc", values)[:1]))
+    array = np.asarray(values)
     if array.dtype.names:
         raise TypeError(f"{name} is a structured array; pass a dict of its fields.")
     if array.dtype.kind in "SUTMm":
@@ -48,8 +98,6 @@ def _numbers(name: str, array: np.ndarray) -> np.ndarray:
         raise TypeError(f"{name} has dtype {array.dtype}, so it holds {what}; {cure}.")
     if array.dtype != object:
         return array
-    if array.ndim == 2:
-        return np.array([_numbers(f"{name}[:, {j}]", x) for j, x in enumerate(array.T)]).T
     return _from_objects(name, array.ravel().tolist()).reshape(array.shape)
 
 

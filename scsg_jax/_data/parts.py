@@ -12,6 +12,35 @@ from scsg_jax._core.tree import detached, may_have_a_tangent
 from scsg_jax._data.sparse import is_sparse
 
 
+@jax.tree_util.register_static
+class Unusable:
+    """Stands for a part that holds no numbers, and raises its error at any use.
+
+    A tracer would not do: compared with a string, it is silently unequal.
+    """
+
+    def __init__(self, error: Exception) -> None:
+        self._kind, self._message = type(error), str(error)
+
+    def refuse(self, *_: Any, **__: Any) -> Any:
+        raise self._kind(self._message)
+
+    def __getattr__(self, name: str) -> Any:
+        return object.__getattribute__(self, name) if name.startswith("_") else self.refuse()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Unusable) or self.refuse()  # JAX compares a tree's static parts
+
+    def __hash__(self) -> int:
+        return 0
+
+    __bool__ = __len__ = __iter__ = __getitem__ = __contains__ = __index__ = refuse
+    __array__ = __lt__ = __le__ = __gt__ = __ge__ = __neg__ = __abs__ = refuse
+    __add__ = __sub__ = __mul__ = __truediv__ = __floordiv__ = __mod__ = __pow__ = refuse
+    __radd__ = __rsub__ = __rmul__ = __rtruediv__ = __matmul__ = __rmatmul__ = refuse
+    __jax_array__ = property(refuse)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Part:
     """A leaf of the data.
@@ -22,6 +51,9 @@ class Part:
         as_floats: Whether integers stand for real numbers, so that they may be rounded.
         labels: Of the columns, if it was a data frame.
         masked: Its mask, if it was a masked array that hides something.
+        refusals: The error for each column that holds no numbers, or under None for all of it.
+            `values` has zeros there.
+        read: Which entries of a row the loss reads. Nothing is asked of the others.
     """
 
     name: str
@@ -29,6 +61,20 @@ class Part:
     as_floats: bool = False
     labels: Any = None
     masked: np.ndarray | None = None
+    refusals: dict[Any, Exception] = dataclasses.field(default_factory=dict)
+    read: Any = True
+
+    def as_read(self, read: Any = True) -> "Part":
+        """Raises if the entries that are `read` hold anything but numbers."""
+        for column, error in self.refusals.items():
+            if column is None or read is True or read[column]:
+                raise error
+        masked = None if self.masked is None else self.masked & read
+        return dataclasses.replace(self, masked=masked, read=read)
+
+    def if_read(self, reads: dict[str, Any]) -> "Part | None":
+        """`as_read`, given what is read of each part by its name."""
+        return self.as_read(reads[self.name]) if self.name in reads else None
 
     @property
     def size(self) -> int:
@@ -45,6 +91,11 @@ class Part:
         if is_sparse(self.values) or (self.as_floats and own.kind in "iu" and dtype != own):
             return jax.dtypes.canonicalize_dtype(np.result_type(own, np.float32))
         return dtype
+
+    @property
+    def shown(self) -> Any:
+        """What stands for a row when the loss is traced."""
+        return Unusable(self.refusals[None]) if None in self.refusals else self.row
 
     @property
     def row(self) -> jax.ShapeDtypeStruct:
@@ -71,7 +122,7 @@ class Part:
             new = np.ascontiguousarray(rows, dtype)
         usual = rows.dtype == self.values.dtype  # a source's rows may have any dtype
         rounds = jnp.issubdtype(dtype, jnp.inexact) and (usual or dtype.itemsize >= 4)
-        if not rounds and (lost := new != rows).any():
+        if not rounds and (lost := (new != rows) & self.read).any():
             cure = "convert it with .astype(float), or enable jax_enable_x64"
             if not usual:
                 cure = "that is the dtype of its first rows, so give every row the same one"

@@ -67,14 +67,26 @@ class Reader:
         self._x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
         self._held = jax.tree.map(_on_host, sources)
         self.flaw: str | None = None
-        self.parts = self._settled_parts()
-        leaves, self.structure = flatten(self.parts)
-        self.example = [part.row for part in leaves]
-        self.row_bytes = max(1, sum(x.size * x.dtype.itemsize for x in self.example))
-        self._shelf = Shelf(self.example, min(size, BATCH_BYTES // (self.row_bytes + 24)))
+        self._reads: dict[str, Any] | None = None  # see `keep`
+        self._lay_out(self._settled_parts())
         self._worker = ThreadPoolExecutor(1, thread_name_prefix="scsg_jax reader")
         self._ahead: tuple[np.ndarray, Future[tuple[np.ndarray, Rows]]] | None = None
         self._lock = threading.Lock()
+
+    def _lay_out(self, parts: PyTree) -> None:
+        self.parts = parts
+        leaves, self.structure = flatten(parts)
+        self.example = [part.row for part in leaves]
+        self.row_bytes = max(1, sum(x.size * x.dtype.itemsize for x in self.example))
+        self._shelf = Shelf(self.example, min(self._size, BATCH_BYTES // (self.row_bytes + 24)))
+
+    def keep(self, sources: PyTree, reads: dict[str, Any]) -> None:
+        """From now on, reads only `sources`, and takes from their rows only what `reads` names."""
+        self._held = jax.tree.map(
+            lambda source, x: source and x, sources, self._held, is_leaf=_gone
+        )
+        self._sources, self._reads = sources, reads
+        self._lay_out(jax.tree.map(lambda part: part.if_read(reads), self.parts))
 
     def serve(self, index: np.ndarray, upcoming: np.ndarray, chunk: int) -> Rows:
         """The rows at `index`. `chunk` counts the chunks of a batch to keep, or is −1."""
@@ -97,7 +109,7 @@ class Reader:
     def everything(self) -> PyTree:
         """All rows, in the sources' own dtypes."""
         index = np.arange(self._size)
-        parts = self._read_parts(index)
+        parts = jax.tree.map(Part.as_read, self._read_parts(index))
         flaws.check_masks(jax.tree.leaves(parts), None, index)
         return jax.tree.map(lambda part: part.values, parts)
 
@@ -145,12 +157,15 @@ class Reader:
         return rows
 
     def _read_parts(self, index: np.ndarray) -> PyTree:
-        def part(path: Any, rows: Any) -> Part:
-            new = numeric_part(leaf_name(self._root, path), rows, self._takes_floats(path))
+        def part(path: Any, rows: Any) -> Part | None:
+            name = leaf_name(self._root, path)
+            if self._reads is not None and name not in self._reads:
+                return None
+            new = numeric_part(name, rows, self._takes_floats(path))
             if new.values.shape[:1] != index.shape:
                 shape = new.values.shape
                 raise ValueError(f"asked for {len(index):,} rows, a source gave shape {shape}")
-            return new
+            return new if self._reads is None else new.as_read(self._reads[name])
 
         def read(source: Part, held: Any) -> PyTree:
             return read_rows(source.name, held, index)
@@ -164,6 +179,10 @@ class Reader:
             raise
 
 
+def _gone(source: Any) -> bool:
+    return source is None
+
+
 def _on_host(part: Part) -> Any:
     if not isinstance(part.values, jax.Array):
         return part.values
@@ -172,7 +191,12 @@ def _on_host(part: Part) -> Any:
 
 def _widened(part: Part) -> Part:
     """For a source that declares no dtype: what stands for real numbers is read as floats."""
-    if part.as_floats and not is_float(part.row) and part.values.dtype.kind != "c":
+    if (
+        part.as_floats
+        and not part.refusals
+        and not is_float(part.row)
+        and part.values.dtype.kind != "c"
+    ):
         return dataclasses.replace(part, values=part.values.astype(float))
     return part
 

@@ -62,7 +62,8 @@ def _candidates(part: Part, on_device: bool) -> Iterator[Column]:
     size = np.maximum(abs(top), abs(bottom))
     with np.errstate(invalid="ignore", over="ignore"):
         resolution = (top - bottom) / size
-    varying = np.flatnonzero(resolution > _CONSTANT)
+    read = True if numbers is not None else np.ravel(part.read)
+    varying = np.flatnonzero((resolution > _CONSTANT) & read)
     if not len(varying):
         return
     j = varying[resolution[varying].argmin()]

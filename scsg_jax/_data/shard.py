@@ -11,8 +11,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from scsg_jax._core.settings import relaxed
 from scsg_jax._core.tree import PyTree, flatten, is_traced
+from scsg_jax._data.arrangement import Needs, parts_of, readings_of
 from scsg_jax._data.flaws import check_masks
-from scsg_jax._data.intake import Needs, parts_of
 from scsg_jax._data.parts import Part
 from scsg_jax._data.sharded import ShardedRows, automatic
 
@@ -39,8 +39,8 @@ def shard(data: PyTree) -> ShardedRows:
         assert abs(result.params - 1) < 1e-3
         ```
     """
-    tree, size = parts_of(data, Needs())
-    parts, structure = flatten(tree)
+    tree, size = parts_of(next(readings_of(data, Needs())), Needs())
+    parts, structure = flatten(jax.tree.map(Part.as_read, tree))
     check_masks(parts, None)
     devices = sorted(jax.devices(), key=lambda device: device.process_index)
     mesh = automatic(Mesh(np.array(devices), ("rows",)))

@@ -10,7 +10,7 @@ import numpy as np
 
 from scsg_jax._core import checks
 from scsg_jax._core.tree import PyTree
-from scsg_jax._data.numeric import stacked
+from scsg_jax._data.numeric import is_tabular, stacked
 from scsg_jax._data.sparse import is_sparse
 
 
@@ -60,7 +60,7 @@ def is_source(leaf: Any) -> bool:
     """Whether `leaf` has to be read on demand."""
     if isinstance(leaf, np.ndarray):
         return is_mapped(leaf)
-    if isinstance(leaf, (jax.Array, str, bytes, np.generic)) or hasattr(leaf, "iloc"):
+    if isinstance(leaf, (jax.Array, str, bytes, np.generic)) or is_tabular(leaf):
         return False
     sized = hasattr(leaf, "__len__") or hasattr(leaf, "shape")
     return isinstance(leaf, RowSource) or (sized and hasattr(leaf, "__getitem__"))

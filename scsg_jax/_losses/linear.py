@@ -12,10 +12,11 @@ from scsg_jax._core import xp
 from scsg_jax._core.control import to_device
 from scsg_jax._core.settings import relaxed
 from scsg_jax._core.tree import PyTree, is_float, pytree, static
-from scsg_jax._data.intake import Needs, as_array, take_in
+from scsg_jax._data.arrangement import Needs
+from scsg_jax._data.intake import as_array, take_in
 from scsg_jax._data.sparse import is_sparse
 from scsg_jax._losses.expansion import Expansion, expand, expand_softmax, with_one_output
-from scsg_jax._tracing.functions import Function, trace
+from scsg_jax._tracing.functions import Function
 
 
 class Labels(NamedTuple):
@@ -68,7 +69,12 @@ class LinearLoss:
     @relaxed
     def init(self, data: PyTree) -> dict[str, jax.Array]:
         """Zeros of the right shapes for `data`: `{"coef": ..., "intercept": ...}`."""
-        example = take_in(data, self.needs).example()
+
+        def fit(example: PyTree) -> tuple[Any, list[Any]]:
+            self.shapes(example)
+            return example, [True] * len(jax.tree.leaves(example))
+
+        example = take_in(data, self.needs, fit)[1]
         features = jax.tree.leaves(self.split(example)[0])[0]
         dtype = jnp.result_type(features.dtype, jnp.float32) if is_float(features) else float
         shapes = self.shapes(example)
@@ -93,6 +99,10 @@ class LinearLoss:
     def offset(self, example: PyTree) -> Any:
         """What the data adds to z, if anything."""
         return example[2] if len(example) == 3 else None
+
+    def reads(self, example: PyTree, of_target: list[Any]) -> list[Any]:
+        """What is read of each leaf of `example`, given that for the leaves of the target."""
+        return [True, *of_target, *[True] * (len(example) - 2)]
 
     def _check_offset(self, example: PyTree) -> None:
         offset, outputs = self.offset(example), self.num_outputs or 1
@@ -128,6 +138,18 @@ class LinearLoss:
         target = jnp.asarray(target).astype(prediction.dtype)
         poison = jnp.where(self._labels.accepts(target), 1, jnp.nan).astype(prediction.dtype)
         return self.rho(prediction, target) * poison
+
+    def with_rho(self, rho: Any) -> "LinearLoss":
+        return dataclasses.replace(self, rho=rho)
+
+    def of_predictions(self) -> Callable[[jax.Array, PyTree], jax.Array]:
+        """The loss of one example, from its K predictions and its target."""
+
+        @relaxed
+        def link(rho: Any, z: jax.Array, target: PyTree) -> jax.Array:
+            return self.with_rho(rho)._link(z[0] if self.num_outputs is None else z, target)
+
+        return jax.tree_util.Partial(link, self.rho)
 
     def expand(self, link: Function, z: jax.Array, targets: PyTree, tile: int) -> Expansion:
         """ρ and its derivatives for many examples, from predictions of shape (b, K)."""
@@ -170,21 +192,12 @@ class HeldLoss:
     """A linear loss as an argument of programs.
 
     Attributes:
-        link: The loss of one example, from its K predictions and its target.
+        link: The trace of `of_predictions`.
         form: The rest, without ρ.
     """
 
     link: Function
     form: LinearLoss = static()
-
-    @staticmethod
-    def of(loss: LinearLoss, dtype: Any, target: PyTree) -> "HeldLoss":
-        @relaxed
-        def link(z: jax.Array, target: PyTree) -> jax.Array:
-            return loss._link(z[0] if loss.num_outputs is None else z, target)
-
-        z = jax.ShapeDtypeStruct((loss.num_outputs or 1,), dtype)
-        return HeldLoss(trace(link, z, target), dataclasses.replace(loss, rho=None))  # type: ignore[arg-type]
 
     def expand(self, z: jax.Array, targets: PyTree, tile: int) -> Expansion:
         return self.form.expand(self.link, z, targets, tile)
@@ -230,6 +243,9 @@ class PairwiseLoss(LinearLoss):
     def split(self, example: PyTree) -> tuple[Any, Any]:
         pair = super().split(example)
         return pair, pair
+
+    def reads(self, example: PyTree, of_target: list[Any]) -> list[Any]:
+        return [True] * len(example)
 
     def shapes(self, example: PyTree) -> dict[str, tuple[int, ...]]:
         if any(x.shape for x in self.split(example)[0]):

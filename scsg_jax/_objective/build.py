@@ -1,10 +1,12 @@
 """From a user's loss, parameters, data and penalty to a `FiniteSum`, checking each."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
 from scsg_jax._core.algebra import cast_like
 from scsg_jax._core.control import to_host
@@ -12,15 +14,18 @@ from scsg_jax._core.tree import (
     Loss,
     PyTree,
     detached,
+    flatten,
     is_float,
     signature,
     wide_types,
     working_dtype,
 )
+from scsg_jax._data.arrangement import Needs
 from scsg_jax._data.base import Weighting
 from scsg_jax._data.flaws import check_masks
-from scsg_jax._data.intake import Intake, Needs, take_in
+from scsg_jax._data.intake import Intake, take_in
 from scsg_jax._data.load import Access, load
+from scsg_jax._data.parts import Unusable
 from scsg_jax._data.weights import with_weights
 from scsg_jax._losses.linear import HeldLoss, LinearLoss
 from scsg_jax._objective.autodiff import AutodiffSum
@@ -68,10 +73,10 @@ def checked_terms(
             f"loss must be a function loss(params, example), but it is a {type(loss).__name__}; "
             "the arguments go in the order loss, params, data, method."
         )
-    intake = take_in(data, loss.needs if isinstance(loss, LinearLoss) else Needs(), weights)
+    needs = loss.needs if isinstance(loss, LinearLoss) else Needs()
+    intake, held = take_in(data, needs, functools.partial(_checked_loss, loss, params), weights)
     if any(part.masked is not None for part in intake.leaves):
         check_masks(intake.leaves, intake.counted_rows())
-    held = _checked_loss(loss, params, intake.example())
     dtypes = tuple(x.dtype for x in signature(params)[1])
     return Terms(held, _checked_penalty(penalty, loss, params), intake, dtypes)
 
@@ -105,30 +110,47 @@ def _checked_penalty(penalty: Any, loss: Loss, params: PyTree) -> Penalty:
     return as_arrays(penalty, working_dtype(params)).bound_to(params)
 
 
-def _checked_loss(loss: Loss, params: PyTree, example: PyTree) -> Function | HeldLoss:
-    """The loss as an argument of programs."""
+def _checked_loss(loss: Loss, params: PyTree, example: PyTree) -> tuple[Any, list[Any]]:
+    """The loss as an argument of programs, and what it reads of each leaf of `example`."""
     if not isinstance(loss, LinearLoss):
-        return _checked_result(_in_float32(loss, params, example))
+        traced = _checked_result(_in_float32(loss, params, example))
+        return traced, traced.reads(1)
     wanted = loss.shapes(example)
     if not isinstance(params, dict) or {k: np.shape(x) for k, x in params.items()} != wanted:
         raise ValueError(
             f"params has shapes {jax.tree.map(np.shape, params)}, but the {loss.name} loss "
             f"needs {wanted} for this data; loss.init(data) makes them."
         )
-    held = HeldLoss.of(loss, working_dtype(params), loss.split(example)[1])
-    _checked_result(held.link)
-    return held
+    z = jax.ShapeDtypeStruct((loss.num_outputs or 1,), working_dtype(params))
+    traced = _checked_result(_on_rows(loss.of_predictions(), z, loss.split(example)[1]))
+    return HeldLoss(traced, loss.with_rho(None)), loss.reads(example, traced.reads(1))
+
+
+def _is_unusable(node: Any) -> bool:
+    return isinstance(node, Unusable)
+
+
+def _on_rows(function: Any, point: PyTree, example: PyTree) -> Function:
+    """The trace of `function(point, example)`, which then takes None for what is `Unusable`."""
+    structure = flatten(example)[1]
+
+    def call(function: Any, point: PyTree, row: PyTree) -> Any:
+        return function(point, structure.unflatten(jax.tree.leaves(row)))
+
+    row = jax.tree.map(lambda x: None if _is_unusable(x) else x, example, is_leaf=_is_unusable)
+    return trace(Partial(call, function), point, row)
 
 
 def _in_float32(loss: Loss, params: PyTree, example: PyTree) -> Function:
     """It is evaluated in at least float32, unless it needs its own dtypes, as a convolution may."""
     wide = wide_types(params)
     try:
-        return trace(loss, wide, example)
+        return _on_rows(loss, wide, example)
     except (TypeError, ValueError):
         if signature(wide) == signature(params):
             raise
-    return trace(lambda x, row: loss(cast_like(x, params), row), wide, example)
+    narrowed = Partial(lambda loss, x, row: loss(cast_like(x, params), row), loss)
+    return _on_rows(narrowed, wide, example)
 
 
 def _checked_result(loss: Function) -> Function:

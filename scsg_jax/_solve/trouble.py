@@ -1,13 +1,9 @@
 """Warnings, outside `jit`, for a run that did not end as the user will expect."""
 
-import sys
-import warnings
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
-from scsg_jax._core import settings
+from scsg_jax._core import checks, settings
 from scsg_jax._core.tree import is_traced
 from scsg_jax._data.resolution import least_resolved_column
 from scsg_jax._objective.build import check_labels
@@ -46,23 +42,14 @@ def warn_of_trouble(problem: Problem, result: Result) -> None:
             message += f" Also, {column}."
     else:
         return
-    _warn(message)
+    checks.warn(message)
 
 
 def warn_of_flawed_data(problem: Problem, statuses: jax.Array) -> None:
     """For many runs, of which some are meant to diverge."""
     lost = not is_traced(statuses) and (statuses == Status.DIVERGED).all()
     if lost and (flaw := problem.intake.first_flaw()):
-        _warn(f"every run diverged; {flaw}, so fill that in or drop the row.")
-
-
-def _warn(message: str) -> None:
-    """From the user's own line."""
-    frame: Any = sys._getframe()
-    level = 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("scsg_jax."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, RuntimeWarning, stacklevel=level)
+        checks.warn(f"every run diverged; {flaw}, so fill that in or drop the row.")
 
 
 def _cure_for_divergence(problem: Problem) -> str:
