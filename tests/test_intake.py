@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 import scipy.sparse
 from common import DATA, KEY, OPTIMUM, START, A, N, Y, loss
@@ -53,6 +55,10 @@ FORMS = {
     "get_dummies": lambda _: (DUMMIES, pd.Series(Y)),
     "its values": lambda _: (DUMMIES.to_numpy(), Y),
     "nullable": lambda _: (DUMMIES.convert_dtypes(), pd.Series(Y, dtype="Float64")),
+    "polars": lambda _: (pl.DataFrame(dict(DUMMIES)), pl.Series(Y)),
+    "arrow": lambda _: (pa.table(DUMMIES), pa.chunked_array([Y[:9], Y[9:]])),
+    "arrow batch": lambda _: (pa.record_batch(DUMMIES), pa.array(Y)),
+    "source of tables": lambda _: sj.RowSource(lambda i: (pa.table(DUMMIES).take(i), Y[i]), N),
     "decimals": lambda _: (FLAGS, np.array([decimal.Decimal(str(y)) for y in Y])),
     "lists": lambda _: [FLAGS.tolist(), Y.tolist()],
     "list of arrays": lambda _: (list(FLAGS), tuple(Y)),
@@ -90,15 +96,57 @@ def test_an_opened_archive_is_a_dict(tmp_path):
 def test_a_list_holds_rows_or_parts():
     def shapes(data):
         seen = []
-        sj.init(lambda m, e: seen.append(e) or m**2, 0.0, data, sj.auto(), key=KEY)
+
+        def takes_anything(m, example):
+            seen.append(example)
+            return m * sum(x.sum() for x in jax.tree.leaves(example))
+
+        sj.init(takes_anything, 0.0, data, sj.auto(), key=KEY)
         return jax.tree.map(lambda x: x.size, seen[0])
 
-    assert shapes(A.tolist()) == shapes(list(A)) == 4
+    assert shapes(A.tolist()) == 4
+    assert shapes(list(A[:20])) == [1] * 20
+    assert shapes(list(np.ones((5000, 4)))) == 4
     assert shapes([[1, 2], [3, 4], [5, 6]]) == 2
     assert shapes(A.T.tolist()) == shapes(list(A.T)) == [1, 1, 1, 1]
     assert shapes([A.tolist(), Y.tolist()]) == shapes([A[:1], Y[:1]]) == [4, 1]
     assert shapes({"x": A[:2].tolist(), "y": [0, 1]}) == {"x": 4, "y": 1}
     assert shapes([{"x": a, "y": y} for a, y in zip(A, Y, strict=True)]) == {"x": 4, "y": 1}
+
+
+@pytest.mark.parametrize("wrap", [lambda data: data, sj.shard], ids=["plain", "sharded"])
+@pytest.mark.parametrize("shape", [(12, 5), (5, 12), (6, 6)])
+def test_the_loss_decides_how_a_list_of_arrays_is_read(shape, wrap):
+    table = np.random.default_rng(0).normal(size=shape)
+
+    def centre(size, example_of):
+        def distance(m, example):
+            return mean_loss(m, example_of(example))
+
+        data, step = wrap(list(table)), sj.sgd(0.5, 99)
+        return sj.minimize(distance, np.zeros(size), data, step, key=KEY, num_stages=1).params
+
+    np.testing.assert_allclose(centre(shape[0], jnp.asarray), table.mean(axis=1), atol=1e-6)
+    np.testing.assert_allclose(centre(shape[1], jnp.ravel), table.mean(axis=0), atol=1e-6)
+
+
+def test_a_list_that_was_likely_meant_as_rows_is_warned_of():
+    with pytest.warns(UserWarning, match="parts with 4 rows each.*ignores 202") as caught:
+        result = sj.minimize(lambda m, e: (m - e[0]) ** 2, 0.0, list(A), key=KEY)
+    assert result.params == pytest.approx(A[0].mean(), abs=1e-5) and caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("column", [pa.array, lambda x: pa.chunked_array([x]), pl.Series])
+def test_weights_as_a_column(column):
+    weights = 1.0 + np.arange(N) % 5
+    assert_fits(fit(DATA, weights=column(weights)), A, Y, weights)
+
+
+@pytest.mark.parametrize("table", [pa.table, lambda frame: pl.DataFrame(dict(frame))])
+def test_a_table_can_be_sharded(table):
+    data, step = sj.shard((table(DUMMIES), Y)), sj.sgd(1.0, N)
+    found = sj.minimize(loss, START, data, step, key=KEY, num_stages=1).params
+    np.testing.assert_allclose(found, FLAGS.T @ Y / N, rtol=1e-4)
 
 
 WIDE_INTEGERS = {
@@ -182,6 +230,13 @@ NOT_NUMBERS = {
     "data[0]['t'] has dtype datetime64": DUMMIES.assign(t=pd.Timestamp(DAY)),
     "data[0]['u'] holds dates": DUMMIES.assign(u=pd.Timestamp(DAY, tz="UTC")),
     "data[0]['d'] holds dates": DUMMIES.assign(d=DAY),
+    "data[0]['p'] holds text": pl.DataFrame(
+        {"a": Y, "p": pl.Series(["x"] * N, dtype=pl.Categorical)}
+    ),
+    "data[0]['q'] has dtype datetime64": pl.DataFrame({"a": Y, "q": [DAY] * N}),
+    "data[0]['r'] holds text": pa.table({"a": Y, "r": [None] + ["x"] * (N - 1)}),
+    "data[0]['s'] has dtype datetime64": pa.table({"a": Y, "s": [DAY] * N}),
+    "pass the result of .collect()": pl.LazyFrame({"a": Y}),
     "the rows of data[0] differ in length": [[1.0], [1.0, 2.0]],
     "structured array": np.zeros(N, "f4,i4"),
     "data is complex": A * 1j,
@@ -206,6 +261,10 @@ FLAWED = {
     "1e+39 in row 17, column 1, which is too large for float32": lambda _: (spoilt(1e39), Y),
     "NaN in row 17, column 1 ('q')": lambda _: (
         pd.DataFrame(spoilt(np.nan), columns=list("pqrs")).convert_dtypes(),
+        Y,
+    ),
+    "NaN in row 3, column 1 ('n')": lambda _: (
+        pl.DataFrame({"m": Y, "n": [1, 2, 3, None] + [0] * (N - 4)}),
         Y,
     ),
     "inf in row 17, column 1": lambda _: (scipy.sparse.csc_array(spoilt(np.inf)), Y),
