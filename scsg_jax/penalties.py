@@ -7,6 +7,10 @@ for the arrays to penalise. The intercept of a ready-made loss is never penalise
 `l1`, `l2` and `elastic_net` also take a strength for each feature, where 0 leaves the feature free.
 Features are the last axis: the strengths are broadcast against every array that is penalised.
 
+A complex parameter counts as two real ones, so `l1` takes |Re x| + |Im x|, and a box bounds each
+part. For the sum of the moduli of a vector, use `group_lasso`. Any other function that you give to
+`constraint` or `custom` gets complex arrays.
+
 Example:
     ```python
     import jax, jax.numpy as jnp, scsg_jax as sj

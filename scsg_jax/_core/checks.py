@@ -96,7 +96,7 @@ def key(value: Any) -> jax.Array:
 
 
 def params(tree: PyTree) -> PyTree:
-    """Returns `tree` with arrays for leaves, if every leaf is real floating-point."""
+    """Returns `tree` with arrays for leaves, if every leaf is floating-point, real or complex."""
 
     def check(path: Any, leaf: Any) -> Any:
         name = leaf_name("params", path)
@@ -107,9 +107,9 @@ def params(tree: PyTree) -> PyTree:
                 f"{name} is a {type(leaf).__name__}, not an array; pass only the trainable arrays "
                 "(equinox.partition and flax.nnx.split separate them from a model)."
             )
-        if not is_float(leaf):
+        if not jnp.issubdtype(leaf.dtype, jnp.inexact):
             raise TypeError(
-                f"{name} has dtype {leaf.dtype}, but parameters must be real floating-point "
+                f"{name} has dtype {leaf.dtype}, but parameters must be floating-point "
                 "numbers; convert it, for example with .astype(float)."
             )
         return leaf.astype(leaf.dtype) if getattr(leaf, "weak_type", False) else leaf

@@ -44,18 +44,22 @@ def flatten(tree: PyTree) -> tuple[list[Any], Any]:
 
 def working_dtype(tree: PyTree) -> Any:
     """The widest float type in `tree`, and at least float32."""
-    wide = any(x.dtype == np.float64 for x in jax.tree.leaves(tree))
+    wide = any(x.dtype in (np.float64, np.complex128) for x in jax.tree.leaves(tree))
     return jax.dtypes.canonicalize_dtype(np.float64) if wide else np.dtype(np.float32)
+
+
+def _wide(x: Any) -> Any:
+    return jax.dtypes.canonicalize_dtype(x.dtype) if x.dtype.kind == "c" else working_dtype(x)
 
 
 def widen(tree: PyTree) -> PyTree:
     """Casts every leaf to at least float32, the type that sums are kept in."""
-    return jax.tree.map(lambda x: x.astype(working_dtype(x)), tree)
+    return jax.tree.map(lambda x: x.astype(_wide(x)), tree)
 
 
 def wide_types(tree: PyTree) -> PyTree:
     """The shapes and dtypes of `widen(tree)`."""
-    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, working_dtype(x)), tree)
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, _wide(x)), tree)
 
 
 def rounded(x: jax.Array, dtype: Any) -> jax.Array:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
+from scsg_jax._core import pairs
 from scsg_jax._core.algebra import cast_like
 from scsg_jax._core.control import to_host
 from scsg_jax._core.tree import (
@@ -77,7 +78,7 @@ def checked_terms(
     intake, held = take_in(data, needs, functools.partial(_checked_loss, loss, params), weights)
     if any(part.masked is not None for part in intake.leaves):
         check_masks(intake.leaves, intake.counted_rows())
-    dtypes = tuple(x.dtype for x in signature(params)[1])
+    dtypes = tuple(x.dtype for x in signature(pairs.split(pairs.types_of(params)))[1])
     return Terms(held, _checked_penalty(penalty, loss, params), intake, dtypes)
 
 
@@ -113,8 +114,11 @@ def _checked_penalty(penalty: Any, loss: Loss, params: PyTree) -> Penalty:
 def _checked_loss(loss: Loss, params: PyTree, example: PyTree) -> tuple[Any, list[Any]]:
     """The loss as an argument of programs, and what it reads of each leaf of `example`."""
     if not isinstance(loss, LinearLoss):
-        traced = _checked_result(_in_float32(loss, params, example))
+        real = pairs.split(pairs.types_of(params))
+        traced = _checked_result(_in_float32(pairs.taking_pairs(loss, params), real, example))
         return traced, traced.reads(1)
+    if pairs.is_complex(params):
+        raise TypeError(f"params is complex, but the {loss.name} loss is real; write your own.")
     wanted = loss.shapes(example)
     if not isinstance(params, dict) or {k: np.shape(x) for k, x in params.items()} != wanted:
         raise ValueError(
@@ -162,7 +166,10 @@ def _checked_result(loss: Function) -> Function:
             "it gets a single row of data, so sum over that row's outputs."
         )
     if not is_float(out):
-        raise TypeError(f"loss must return a floating-point scalar, but it returned {out.dtype}.")
+        cure = "; take its real part, or its absolute value" if pairs.is_complex(out) else ""
+        raise TypeError(
+            f"loss must return a floating-point scalar, but it returned {out.dtype}{cure}."
+        )
     modes_of(loss)  # raises if it has no derivative
     return loss
 

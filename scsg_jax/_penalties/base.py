@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from scsg_jax._core import xp
+from scsg_jax._core import pairs, xp
 from scsg_jax._core.algebra import smallest, sub, zeros_like
 from scsg_jax._core.settings import relaxed
 from scsg_jax._core.tree import PyTree, Scalar, flatten, pytree, static, working_dtype
@@ -49,12 +49,13 @@ class Penalty:
     @relaxed
     def value(self, params: PyTree) -> jax.Array:
         """h(params). A constraint counts as 0."""
-        return _array(self._value(self._select(params)), params)
+        return self._total(pairs.split(params))
 
     @relaxed
     def prox(self, params: PyTree, step_size: Scalar) -> PyTree:
         """argmin over x of h(x) + ‖x − params‖² / (2 step_size)."""
-        return self._apply(self._prox, params, jax.tree.map(lambda _: step_size, params))
+        steps = jax.tree.map(lambda _: step_size, params)
+        return pairs.join(self._apply(self._prox, pairs.split(params), steps), params)
 
     # What the rest of the package asks.
 
@@ -143,6 +144,9 @@ class Penalty:
     def _pool(self, scale: PyTree) -> PyTree:
         least = smallest(scale)
         return jax.tree.map(lambda x: xp.full_like(x, least), scale)
+
+    def _total(self, params: PyTree) -> jax.Array:
+        return _array(self._value(self._select(params)), params)
 
     def _select(self, tree: PyTree) -> PyTree:
         return _only(tree, self.flags(tree))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from scsg_jax._core import pairs
 from scsg_jax._core.control import kernel
 from scsg_jax._core.settings import relaxed
 from scsg_jax._core.tree import PyTree, Scalar, pytree, wide_types, working_dtype
@@ -35,8 +36,9 @@ class Proximal(Penalty):
         part, step = bound._select(wide_types(params)), np.ones((), working_dtype(params))
         if not jax.tree.leaves(part):
             return Penalty()
-        prox = trace(self.prox_fn, part, step, *self.args)
-        value = self.value_fn and trace(self.value_fn, part, *self.args)
+        real = pairs.split(part)
+        prox = trace(pairs.taking_pairs(self.prox_fn, part, True), real, step, *self.args)
+        value = self.value_fn and trace(pairs.taking_pairs(self.value_fn, part), real, *self.args)
         return dataclasses.replace(bound, prox_fn=prox, value_fn=value)
 
     @kernel
@@ -66,6 +68,10 @@ class Proximal(Penalty):
     @relaxed
     def prox(self, params: PyTree, step_size: Scalar) -> PyTree:
         return self._apply(lambda part: self._one_prox(part, step_size), params)
+
+    @relaxed
+    def value(self, params: PyTree) -> jax.Array:
+        return self._total(params)  # the user's functions take complex arrays as they are
 
     @kernel
     def _pool(self, scale: PyTree) -> PyTree:
@@ -97,6 +103,8 @@ _BOXES = (
 def project(projection: Any, part: PyTree, step: Scalar, *args: Any) -> PyTree:
     """A projection as a prox. It gets a lone array bare, and a box gets each array on its own."""
     apart = projection.func in _BOXES or len(jax.tree.leaves(part)) == 1
+    if projection.func in _BOXES and pairs.is_complex(part):
+        return pairs.join(project(projection, pairs.split(part), step, *args), part)
     if apart and jax.tree_util.all_leaves(args):
         return jax.tree.map(lambda x: projection(x, *args), part)
     return projection(part, *args)

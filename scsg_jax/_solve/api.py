@@ -13,7 +13,6 @@ from scsg_jax._data.load import Access
 from scsg_jax._methods.interface import Method
 from scsg_jax._penalties.base import Penalty
 from scsg_jax._solve import run
-from scsg_jax._solve.implicit import with_derivative
 from scsg_jax._solve.limits import Options
 from scsg_jax._solve.problem import check_state, pose
 from scsg_jax._solve.result import Result
@@ -48,9 +47,9 @@ def minimize(
     It compiles itself, and also works under `jit`, `vmap`, `grad` and `lax.scan`.
 
     Args:
-        loss: Takes the parameters and one example, and returns a scalar. If it is a pytree, such
-            as an Equinox module, new values of its arrays compile nothing.
-        params: The starting point, a pytree of floating-point arrays.
+        loss: Takes the parameters and one example, and returns a real scalar. It is traced at every
+            call, and compiled again only if its operations have changed.
+        params: The starting point, a pytree of real or complex floating-point arrays.
         data: A pytree of arrays that share a leading axis of length n. They may be data frames
             or lists, or be on disk, sharded or sparse.
         method: `auto()` by default.
@@ -107,7 +106,7 @@ def minimize(
         implicit=implicit,
     )  # fmt: skip
     start = run.Start(params if problem.inputs is None else detached(params), key)
-    return with_derivative(problem, run.solve(problem, start, progress, callback))
+    return run.solve(problem, start, progress, callback)
 
 
 @relaxed
@@ -167,7 +166,7 @@ def init(
         others=key,
         offers=_ONE_STAGE,
     )
-    return run.first_state(problem, run.Start(params, key))
+    return problem.for_the_user(run.first_state(problem, run.Start(params, key)))
 
 
 @relaxed

@@ -2,12 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable, Set
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
-from scsg_jax._core import checks, xp
+from scsg_jax._core import checks, pairs, xp
 from scsg_jax._core.control import to_host
 from scsg_jax._core.tree import (
     Loss,
@@ -34,6 +34,8 @@ from scsg_jax._solve.placement import Placement
 from scsg_jax._state import FORMAT_VERSION, State
 from scsg_jax._tracing.functions import trace
 
+T = TypeVar("T")
+
 
 class Problem(NamedTuple):
     objective: FiniteSum
@@ -45,10 +47,28 @@ class Problem(NamedTuple):
     terms: Terms
     default_budget: bool
     inputs: Inputs | None  # if the run is held constant: what its minimiser depends on
+    like: PyTree  # the types of the user's parameters, if some are complex
+
+    def on_pairs(self, state: State) -> State:
+        """`state` as a run has it."""
+        return state if self.like is None else _with_points(pairs.split, state)
+
+    def for_the_user(self, found: T) -> T:
+        """A `State` or a `Result`, with complex parameters as they were given."""
+        if self.like is None:
+            return found
+        return _with_points(lambda x: pairs.join(x, self.like), found)
 
     @property
     def intake(self) -> Intake:
         return self.terms.intake
+
+
+def _with_points(function: Callable[[PyTree], PyTree], found: Any) -> Any:
+    if isinstance(found, State):
+        return found._replace(params=function(found.params), average=function(found.average))
+    state, average = _with_points(function, found.state), function(found.average_params)
+    return dataclasses.replace(found, params=state.params, average_params=average, state=state)
 
 
 def pose(
@@ -86,7 +106,9 @@ def pose(
         method = method.with_gap(checks.scalar("gap", checks.positive("gap", options.gap)))
     method = method._traced()
     terms, dtype = checked_terms(loss, params, data, weights, penalty), working_dtype(params)
-    held = None if metrics is None else trace(metrics, params)
+    like = pairs.types_of(params) if pairs.is_complex(params) else None
+    params = pairs.split(params)
+    held = None if metrics is None else trace(pairs.taking_pairs(metrics, like), params)
     if implicit not in (None, False, True):
         raise TypeError(f"implicit must be True, False or None, but it is {implicit!r}.")
     inputs = None
@@ -106,7 +128,9 @@ def pose(
         objective = dataclasses.replace(objective, blurred=blurred)
     limits = options.limits(int(objective.size), dtype)
     method = as_arrays(method, dtype)
-    return Problem(objective, method, options, limits, held, traced, terms, default_budget, inputs)
+    return Problem(
+        objective, method, options, limits, held, traced, terms, default_budget, inputs, like
+    )
 
 
 def _access(

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.extend.core import set_current_trace, take_current_trace
 
-from scsg_jax._core import xp
+from scsg_jax._core import pairs, xp
 from scsg_jax._core.control import to_device, to_host
 from scsg_jax._core.settings import as_the_user
 from scsg_jax._core.tree import PyTree
@@ -15,6 +15,7 @@ from scsg_jax._methods.interface import Method
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._sampling.prng import seed_of
 from scsg_jax._solve import driver, loop
+from scsg_jax._solve.implicit import with_derivative
 from scsg_jax._solve.limits import Limits
 from scsg_jax._solve.placement import Placement
 from scsg_jax._solve.problem import Problem, check_memory
@@ -35,27 +36,30 @@ def solve(
 ) -> Result:
     driver.check_observers(problem.traced, progress, callback)
     if isinstance(start, State):
+        start = problem.on_pairs(start)
         check_memory(problem, start)
     if problem.objective.data.on_host:
         result = to_device(on_host(problem, start, progress, callback))
     else:
         result = _as_a_program(problem, start, progress, callback)
     warn_of_trouble(problem, result)
-    return result
+    return problem.for_the_user(with_derivative(problem, result))
 
 
 def first_state(problem: Problem, start: Start) -> State:
     if problem.objective.data.on_host:
         with xp.using_host():
             return to_device(_first_state_on_host(problem, start))
-    place = Placement.of(start.params, problem.objective)
-    seed = seed_of(start.key)
-    state = place.call(loop.first_state, problem.objective, problem.method, start.params, seed)
+    params = pairs.split(start.params)
+    place = Placement.of(params, problem.objective)
+    state = place.call(
+        loop.first_state, problem.objective, problem.method, params, seed_of(start.key)
+    )
     return place.restore_state(state)
 
 
 def _first_state_on_host(problem: Problem, start: Start) -> State:
-    params = jax.tree.map(lambda x: np.asarray(x, jax.typeof(x).dtype), start.params)
+    params = jax.tree.map(lambda x: np.asarray(x, jax.typeof(x).dtype), pairs.split(start.params))
     return loop.first_state(problem.objective, to_host(problem.method), params, seed_of(start.key))
 
 
@@ -70,7 +74,7 @@ def on_host(problem: Problem, start: Start | State, progress: bool, callback: Ca
                 as_the_user(),
                 set_current_trace(outer),
             ):
-                callback(to_device(state))
+                callback(problem.for_the_user(to_device(state)))
 
     errors: Any = np.geterr()
     # Nothing here is traced. Under `grad`, JAX would still take ten times as long to call a kernel.
@@ -90,7 +94,7 @@ def _as_a_program(
 
     def report(state: State) -> None:
         if callback is not None:
-            place.outside(callback, place.restore_state(state))
+            place.outside(lambda x: callback(problem.for_the_user(x)), place.restore_state(state))
 
     def run(*arguments: Any) -> Result:
         return _run(problem, progress, report, *arguments)

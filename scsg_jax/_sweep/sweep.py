@@ -1,5 +1,6 @@
 """Many seeds and step sizes at once."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import NamedSharding, PartitionSpec
 
-from scsg_jax._core import checks
+from scsg_jax._core import checks, pairs
 from scsg_jax._core.control import program, when
 from scsg_jax._core.settings import relaxed
 from scsg_jax._core.tree import Loss, PyTree, Scalar, pytree, widen, working_dtype
@@ -130,13 +131,14 @@ def sweep(
             raise ValueError(f"step_sizes must be a list of numbers, not shape {step_sizes.shape}.")
         problem.method.with_step_size(1.0)  # raises if it has none
         shape = (len(step_sizes), *shape)
+    params = pairs.split(params)
     seeds = seeds_of(key, shape[-1])
     place = Placement.of(params, (problem.objective, seeds, step_sizes))
     layout = plan_layout(problem, shape, vectorize, on_mesh=place.mesh is not None)
 
     def report(state: State) -> None:
         assert callback is not None
-        place.outside(callback, state)
+        place.outside(lambda x: callback(problem.for_the_user(x)), state)
 
     def run(shared: Shared, seeds: jax.Array, step_sizes: Any) -> Sweep:
         if layout.mesh is not None:
@@ -155,7 +157,7 @@ def sweep(
     shared = Shared(problem.objective, problem.method, params, problem.limits, problem.metrics)
     runs = place.call(run, shared, seeds, step_sizes)
     warn_of_flawed_data(problem, runs.results.status)
-    return runs
+    return dataclasses.replace(runs, results=problem.for_the_user(runs.results))
 
 
 @program("layout")

@@ -209,4 +209,5 @@ def _grad_of_value_fn(extra: dict[str, Any]) -> Callable[[PyTree], PyTree]:
         given = set(extra) - {"value_fn", "value", "grad"}
     else:
         given = {name.name for name in names} & set(extra)
-    return jax.grad(lambda params: value_fn(params, **{name: extra[name] for name in given}))
+    grad = jax.grad(lambda params: value_fn(params, **{name: extra[name] for name in given}))
+    return lambda params: optax.tree.conj(grad(params))  # optax descends along the conjugate

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from scsg_jax._core import checks
+from scsg_jax._core import checks, pairs
 from scsg_jax._core.control import program
 from scsg_jax._core.tree import Loss, PyTree, is_traced, under_jit, widen, working_dtype
 from scsg_jax._data.load import Access
@@ -37,7 +37,7 @@ class Point(NamedTuple):
         terms = checked_terms(loss, params, data)
         traced = is_traced((params, terms.intake.values)) or under_jit()
         access = Access.TRACED if traced else Access.PROGRAM
-        return Point(terms.objective(access, working_dtype(params)), widen(params))
+        return Point(terms.objective(access, working_dtype(params)), widen(pairs.split(params)))
 
     def call(self, function: Callable[..., PyTree]) -> PyTree:
         """`function(objective, params)`, wherever the data lives."""
