@@ -90,7 +90,7 @@ USES = [
 
 @pytest.mark.parametrize("use", USES)
 def test_any_use_of_text_is_refused_by_name(use):
-    with pytest.raises(TypeError, match=r"data\['series'\] holds text"):
+    with pytest.raises((TypeError, IndexError), match=r"data\['series'\] holds text"):
         sj.minimize(lambda m, e: of_y(m, e) * use(e["series"]), 0.0, OTHERS | {"y": Y}, key=KEY)
 
 

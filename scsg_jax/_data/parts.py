@@ -31,6 +31,9 @@ class Unusable:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Unusable) or self.refuse()  # JAX compares a tree's static parts
 
+    def __repr__(self) -> str:
+        return f"<{self._message}>"  # for the errors that JAX raises first
+
     def __hash__(self) -> int:
         return 0
 
