@@ -7,6 +7,8 @@ import checkpoint_runs as runs
 import jax
 import numpy as np
 import orbax.checkpoint as ocp
+import pytest
+import released_results
 import released_runs
 from common import DATA, KEY, OPTIMUM, ROOT, START, assert_same_bits, loss, python
 from sklearn.linear_model import Lasso, Ridge
@@ -76,3 +78,24 @@ def test_a_wide_model_of_the_first_release_goes_on():
     result = sj.resume(squares, opened["wide"], data, penalty=penalty)
     assert result.status == sj.Status.CONVERGED
     np.testing.assert_allclose(result.params["coef"], Ridge(3.0).fit(*data).coef_, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", released_results.METHODS)
+@pytest.mark.parametrize("release", ["fa50ca5", "187ef7a"])
+def test_a_whole_result_of_either_release_opens_and_goes_on(release, name):
+    folder, like = RELEASED.parent / "results" / release / name, released_results.result(name, 0)
+    places = ocp.checkpoint_utils.construct_restore_args(like)
+    args = ocp.args.PyTreeRestore(like, places, partial_restore=True)
+    opened = ocp.PyTreeCheckpointer().restore(folder, args=args)
+    if (release == "187ef7a") == (name == "auto"):
+        assert_same_bits(ocp.StandardCheckpointer().restore(folder, like), opened)
+
+    stored = ocp.StandardCheckpointer().restore(folder)
+    for field in ("params", "average_params", "status", "num_stages", "passes", "gradient_passes"):
+        np.testing.assert_array_equal(getattr(opened, field), stored[field])
+    assert opened.history.metrics["loss"][0] == pytest.approx(np.mean(DATA[1] ** 2) / 2)
+    gap = stored.get("_gap", -1)
+    np.testing.assert_array_equal(opened.gap, gap if gap >= 0 else np.nan)
+
+    later = sj.resume(loss, opened.state, DATA, released_results.METHODS[name], num_stages=9)
+    np.testing.assert_allclose(later.params, released_results.result(name, 9).params, rtol=1e-4)

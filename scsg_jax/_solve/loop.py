@@ -285,8 +285,15 @@ def fill(history: History, where: jax.Array, entry: History) -> History:
     return jax.tree.map(enter, history, entry)
 
 
+def reported_gap(method: Method, gap: jax.Array) -> jax.Array | None:
+    """None for a method that never has one. Only `conclude` can give it."""
+    return None if type(method).conclude is Method.conclude else gap
+
+
 @program()
-def close_run(state: State, history: History | None, gap: jax.Array, size: Any) -> Result:
+def close_run(state: State, history: History | None, gap: jax.Array | None, size: Any) -> Result:
+    if gap is not None:
+        gap = xp.where(xp.isnan(gap), NO_GAP, xp.clip(gap, 0, LARGEST_GAP))
     return Result(
         params=state.params,
         average_params=cast_like(state.average, state.params),
@@ -296,7 +303,7 @@ def close_run(state: State, history: History | None, gap: jax.Array, size: Any) 
         gradient_passes=_passes(state, state.gradients, size),
         history=history,
         state=state,
-        _gap=xp.where(xp.isnan(gap), NO_GAP, xp.clip(gap, 0, LARGEST_GAP)),
+        _gap=gap,
     )
 
 

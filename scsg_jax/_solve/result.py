@@ -1,5 +1,6 @@
 """What a run returns."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +8,7 @@ import numpy as np
 
 from scsg_jax._core import xp
 from scsg_jax._core.settings import relaxed
-from scsg_jax._core.tree import PyTree, is_traced, pytree
+from scsg_jax._core.tree import PyTree, is_traced
 from scsg_jax._state import State, Status
 
 NO_GAP, LARGEST_GAP = -1.0, 1e38  # which stand for NaN and infinity
@@ -25,7 +26,8 @@ class History(NamedTuple):
     metrics: PyTree
 
 
-@pytree
+@jax.tree_util.register_pytree_with_keys_class
+@dataclasses.dataclass(frozen=True, eq=False)
 class Result:
     """The outcome of a run. It is a pytree, so it passes through `jit` and `vmap`.
 
@@ -48,7 +50,16 @@ class Result:
     gradient_passes: jax.Array
     history: History | None
     state: State
-    _gap: Any = NO_GAP  # finite, so that `jax_debug_nans` lets a healthy result out of `jit`
+    _gap: Any = None  # finite, so that `jax_debug_nans` lets a healthy result out of `jit`
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[str, ...]]:
+        """Without a gap there is no field for it, as in the first checkpoints of format 1."""
+        names = tuple(x.name for x in dataclasses.fields(self))[: -1 if self._gap is None else None]
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], names
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[str, ...], fields: Any) -> "Result":
+        return cls(*fields)
 
     @property
     @relaxed
@@ -57,7 +68,10 @@ class Result:
 
         It is NaN if the method has none, or the call ran no stage.
         """
-        held = self._gap if is_traced(self._gap) else np.asarray(self._gap)
+        held = self._gap
+        if held is None:
+            held = np.full(np.shape(self.passes), NO_GAP, self.passes.dtype)
+        held = held if is_traced(held) else np.asarray(held)
         with xp.using_host(not is_traced(held)):
             gap = xp.where(held < 0, np.nan, xp.where(held < LARGEST_GAP, held, np.inf))
         return gap if is_traced(gap) else jax.device_put(gap)
@@ -69,7 +83,11 @@ class Result:
             status, stages, passes, gradients = (np.asarray(x, np.float64) for x in fields)
             gap = np.asarray(self.gap, np.float64)
             tally = {Status(code).name: np.sum(status == code) for code in np.unique(status)}
-        except (TypeError, ValueError):  # traced, or mapped to something other than its arrays
+        except (
+            AttributeError,
+            TypeError,
+            ValueError,
+        ):  # traced, or mapped to something other than its arrays
             return f"Result(params={self.params!r}, ...)"
         cost = f"{passes.mean():.4g} passes, {gradients.mean():.4g} gradient passes"
         if not np.isnan(gap).all():

@@ -134,4 +134,6 @@ def _run(
     else:
         with driver.progress_bar(progress, problem.options, size) as show:
             run = driver.drive(advance, run, observe)
-    return loop.close_run(run.state, run.history, run.gap, np.int32(size))
+    return loop.close_run(
+        run.state, run.history, loop.reported_gap(method, run.gap), np.int32(size)
+    )

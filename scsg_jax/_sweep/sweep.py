@@ -162,7 +162,7 @@ def sweep(
 
 @program("layout")
 def _summarise(layout: Layout, shared: Shared, ends: PyTree, step_sizes: Any) -> Sweep:
-    def close_lane(shared: Shared, end: tuple[State, History | None, jax.Array]) -> PyTree:
+    def close_lane(shared: Shared, end: tuple[State, History | None, Any]) -> PyTree:
         objective, (state, history, gap) = shared.objective, end
 
         def hold(history: History) -> History:
@@ -172,6 +172,7 @@ def _summarise(layout: Layout, shared: Shared, ends: PyTree, step_sizes: Any) ->
         settled = (state.status == Status.CONVERGED) | (state.status == Status.STALLED)
         held = history and when(settled, hold, history)
         final = None if step_sizes is None else objective.report(widen(state.params))["loss"]
+        gap = loop.reported_gap(shared.method, gap)
         return loop.close_run(state, history, gap, objective.size), held, final
 
     results, history, final = layout.unpad(layout.map(close_lane, shared, interleave(ends)))
