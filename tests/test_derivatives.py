@@ -199,6 +199,46 @@ def test_a_rule_that_refuses_an_operand_is_known_by_the_gradient():
     assert scaled(lambda: 2.0) is scaled(lambda: 2.0) is not scaled(lambda: 3.0)
 
 
+def closes_over_the_example(w, example):
+    ruled = jax.custom_jvp(lambda z: (z - example[1]) ** 2 / 2)
+    ruled.defjvp(lambda z, t: (ruled(*z), (z[0] - example[1]) * t[0]))
+    return ruled(example[0] @ w)
+
+
+def with_a_custom_gradient(w, example):
+    ruled = jax.custom_gradient(
+        lambda z: ((z - example[1]) ** 2, lambda c: 2 * (z - example[1]) * c)
+    )
+    return ruled(example[0] @ w)
+
+
+@pytest.mark.parametrize("own", [closes_over_the_example, with_a_custom_gradient])
+def test_a_rule_that_closes_over_the_example(own, compilations):
+    def fit(y, **options):
+        return sj.minimize(own, START, (A, y), key=KEY, **options).params
+
+    for _ in range(2):
+        compilations.clear()
+        np.testing.assert_allclose(fit(Y), OPTIMUM, atol=1e-3)
+    assert not compilations
+    np.testing.assert_allclose(
+        jax.jit(lambda y: fit(y, method=sj.svrg(0.01)))(Y), OPTIMUM, atol=0.01
+    )
+    with pytest.raises(NotImplementedError, match="pass that part to the rule as an argument"):
+        jax.grad(lambda y: fit(y).sum())(Y)
+
+
+def test_a_rule_that_closes_over_a_mapped_value():
+    def first_step(slope):
+        square = jax.custom_jvp(jnp.square)
+        square.defjvp(lambda r, t: (r[0] ** 2, slope * r[0] * t[0]))
+        step = sj.sgd(0.5, N)
+        return sj.minimize(lambda m, y: square(m - y), 0.0, Y, step, key=KEY, num_stages=1).params
+
+    for slopes in np.float32([[1, 2], [3, 4]]):
+        np.testing.assert_allclose(jax.vmap(first_step)(slopes), slopes * Y.mean() / 2, rtol=1e-4)
+
+
 def test_a_loss_without_any_derivative_is_refused_with_the_cure():
     def outside(w, e):
         return jax.pure_callback(np.sum, jnp.float32(0), w, vmap_method="sequential")

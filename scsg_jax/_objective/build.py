@@ -33,8 +33,8 @@ from scsg_jax._objective.autodiff import AutodiffSum
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._objective.linear import LinearSum
 from scsg_jax._penalties.base import Mask, Penalty
-from scsg_jax._tracing.derivatives import modes_of
-from scsg_jax._tracing.functions import Function, trace
+from scsg_jax._tracing.differentiable import differentiable
+from scsg_jax._tracing.functions import Function
 
 _LABELS_CHECKED = 2**14  # looked at before a run, so that starting one does not cost O(n)
 
@@ -142,7 +142,7 @@ def _on_rows(function: Any, point: PyTree, example: PyTree) -> Function:
         return function(point, structure.unflatten(jax.tree.leaves(row)))
 
     row = jax.tree.map(lambda x: None if _is_unusable(x) else x, example, is_leaf=_is_unusable)
-    return trace(Partial(call, function), point, row)
+    return differentiable(Partial(call, function), point, row)
 
 
 def _in_float32(loss: Loss, params: PyTree, example: PyTree) -> Function:
@@ -170,7 +170,6 @@ def _checked_result(loss: Function) -> Function:
         raise TypeError(
             f"loss must return a floating-point scalar, but it returned {out.dtype}{cure}."
         )
-    modes_of(loss)  # raises if it has no derivative
     return loss
 
 

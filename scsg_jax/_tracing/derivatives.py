@@ -16,14 +16,16 @@ from jax.flatten_util import ravel_pytree
 
 from scsg_jax._core.algebra import vdot
 from scsg_jax._core.settings import full_precision
-from scsg_jax._core.tree import PyTree, signature
+from scsg_jax._core.tree import PyTree, is_traced, signature
 from scsg_jax._tracing import differences
 from scsg_jax._tracing.differences import Losses
 from scsg_jax._tracing.functions import Computation, Function
 
 _MOST_TANGENTS = 64  # that forward mode carries at once to form a gradient
 
-_known: weakref.WeakKeyDictionary[Computation, "Modes"] = weakref.WeakKeyDictionary()
+_known: weakref.WeakKeyDictionary[Computation, tuple["Modes", set[int]]] = (
+    weakref.WeakKeyDictionary()
+)
 
 
 class Modes(NamedTuple):
@@ -66,16 +68,27 @@ class Modes(NamedTuple):
 
 def modes_of(function: Function) -> Modes:
     """With respect to the first argument of a scalar function. Raises if it has no derivative."""
+    return _tried(function)[0]
+
+
+def tracers_in_rules(function: Function) -> set[int]:
+    """The `id` of each traced value that its derivative rules close over."""
+    return _tried(function)[1]
+
+
+def _tried(function: Function) -> tuple[Modes, set[int]]:
     if function.computation not in _known:
         with full_precision():
             _known[function.computation] = _try_modes(function)
     return _known[function.computation]
 
 
-def _try_modes(function: Function) -> Modes:
+def _try_modes(function: Function) -> tuple[Modes, set[int]]:
     """A reverse rule is never differentiated. It is there because its code has no sound one."""
     structure, types = signature(function)
     arguments = function.computation.arguments[0].unflatten(function.computation.arguments[1])
+
+    tracers: set[int] = set()
 
     def failure(*transformations: Callable[..., Any]) -> Exception | None:
         def call(function: Function, x: PyTree, *others: Any) -> Any:
@@ -88,6 +101,7 @@ def _try_modes(function: Function) -> Modes:
             traced = jax.make_jaxpr(call)(structure.unflatten(types), *arguments)
         except Exception as error:
             return error
+        tracers.update(id(x) for x in traced.consts if is_traced(x))
         if "custom_lin" in _primitives(traced.jaxpr):  # which fails only once it is compiled
             return TypeError("a custom_vjp has no forward mode")
         return None
@@ -104,7 +118,7 @@ def _try_modes(function: Function) -> Modes:
             "jax.custom_jvp, or hold that part constant with jax.lax.stop_gradient."
         ) from no_reverse
     second = not no_forward and not failure(push if no_reverse else jax.grad, push)
-    return Modes(not no_forward, not no_reverse, second)
+    return Modes(not no_forward, not no_reverse, second), tracers
 
 
 def _primitives(jaxpr: Any) -> Iterator[str]:
