@@ -68,7 +68,9 @@ class Intake(NamedTuple):
         every = jax.tree.leaves(self._of_an_example())
         usable = [part.name for part in every if None not in part.refusals]
         named = {name: x for name, x in zip(usable, reads, strict=True) if x is not None}
-        named = named or {(usable or [every[0].name])[0]: True}  # some array must give the rows
+        if not named:  # some array must give the rows
+            first = min(every, key=lambda part: None in part.refusals)
+            named = {first.name: np.zeros(first.row.shape, bool)}
         names = {part.name for part in every}
         parts = jax.tree.map(lambda x: x.if_read(named) if x.name in names else x, self.parts)
         if self.reader is None or not _holds_a_source(parts):
