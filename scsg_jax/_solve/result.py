@@ -39,7 +39,8 @@ class Result:
         passes: Examples drawn / n, the paper's count.
         gradient_passes: Gradients evaluated / n.
         history: What `record_at` asked for, or None.
-        state: Pass it to `resume`, or checkpoint it.
+        state: Pass it to `resume`, or checkpoint it. For a checkpoint of the whole result, see
+            "Opening a saved `Result`" in the recipes.
     """
 
     params: PyTree
