@@ -19,6 +19,7 @@ from scsg_jax._data.parts import Part
 from scsg_jax._data.reader import Reader
 from scsg_jax._data.sharded import ShardedRows
 from scsg_jax._data.sources import is_source, unreadable
+from scsg_jax._tracing.reads import Read
 
 T = TypeVar("T")
 
@@ -63,11 +64,15 @@ class Intake(NamedTuple):
 
         return jax.tree.map(own, self.parts, self.reader.parts)
 
-    def only(self, reads: list[Any]) -> "Intake":
+    def only(self, reads: list[Read]) -> "Intake":
         """With None for each part that is never read. `reads` is for the leaves of `example`."""
         every = jax.tree.leaves(self._of_an_example())
-        usable = [part.name for part in every if None not in part.refusals]
-        named = {name: x for name, x in zip(usable, reads, strict=True) if x is not None}
+        usable = [part for part in every if None not in part.refusals]
+        named = {}
+        for part, read in zip(usable, reads, strict=True):
+            part.as_read(read.entries)  # raises for text, even if the result does not depend on it
+            if read.needed:
+                named[part.name] = read.entries
         if not named:  # some array must give the rows
             first = min(every, key=lambda part: None in part.refusals)
             named = {first.name: np.zeros(first.row.shape, bool)}
@@ -102,7 +107,7 @@ class Intake(NamedTuple):
 
 
 def take_in(
-    data: PyTree, needs: Needs, fit: Callable[[PyTree], tuple[T, list[Any]]], weights: Any = None
+    data: PyTree, needs: Needs, fit: Callable[[PyTree], tuple[T, list[Read]]], weights: Any = None
 ) -> tuple[Intake, T]:
     """Checks `data` and `weights`. Of a source it reads a few rows at most.
 

@@ -17,6 +17,7 @@ from scsg_jax._data.intake import as_array, take_in
 from scsg_jax._data.sparse import is_sparse
 from scsg_jax._losses.expansion import Expansion, expand, expand_softmax, with_one_output
 from scsg_jax._tracing.functions import Function
+from scsg_jax._tracing.reads import Read
 
 
 class Labels(NamedTuple):
@@ -70,9 +71,9 @@ class LinearLoss:
     def init(self, data: PyTree) -> dict[str, jax.Array]:
         """Zeros of the right shapes for `data`: `{"coef": ..., "intercept": ...}`."""
 
-        def fit(example: PyTree) -> tuple[Any, list[Any]]:
+        def fit(example: PyTree) -> tuple[Any, list[Read]]:
             self.shapes(example)
-            return example, [True] * len(jax.tree.leaves(example))
+            return example, [Read()] * len(jax.tree.leaves(example))
 
         example = take_in(data, self.needs, fit)[1]
         features = jax.tree.leaves(self.split(example)[0])[0]
@@ -100,9 +101,9 @@ class LinearLoss:
         """What the data adds to z, if anything."""
         return example[2] if len(example) == 3 else None
 
-    def reads(self, example: PyTree, of_target: list[Any]) -> list[Any]:
+    def reads(self, example: PyTree, of_target: list[Read]) -> list[Read]:
         """What is read of each leaf of `example`, given that for the leaves of the target."""
-        return [True, *of_target, *[True] * (len(example) - 2)]
+        return [Read(), *of_target, *[Read()] * (len(example) - 2)]
 
     def _check_offset(self, example: PyTree) -> None:
         offset, outputs = self.offset(example), self.num_outputs or 1
@@ -244,8 +245,8 @@ class PairwiseLoss(LinearLoss):
         pair = super().split(example)
         return pair, pair
 
-    def reads(self, example: PyTree, of_target: list[Any]) -> list[Any]:
-        return [True] * len(example)
+    def reads(self, example: PyTree, of_target: list[Read]) -> list[Read]:
+        return [Read()] * len(example)
 
     def shapes(self, example: PyTree) -> dict[str, tuple[int, ...]]:
         if any(x.shape for x in self.split(example)[0]):

@@ -35,6 +35,7 @@ from scsg_jax._objective.linear import LinearSum
 from scsg_jax._penalties.base import Mask, Penalty
 from scsg_jax._tracing.differentiable import differentiable
 from scsg_jax._tracing.functions import Function
+from scsg_jax._tracing.reads import Read
 
 _LABELS_CHECKED = 2**14  # looked at before a run, so that starting one does not cost O(n)
 
@@ -111,7 +112,7 @@ def _checked_penalty(penalty: Any, loss: Loss, params: PyTree) -> Penalty:
     return as_arrays(penalty, working_dtype(params)).bound_to(params)
 
 
-def _checked_loss(loss: Loss, params: PyTree, example: PyTree) -> tuple[Any, list[Any]]:
+def _checked_loss(loss: Loss, params: PyTree, example: PyTree) -> tuple[Any, list[Read]]:
     """The loss as an argument of programs, and what it reads of each leaf of `example`."""
     if not isinstance(loss, LinearLoss):
         real = pairs.split(pairs.types_of(params))

@@ -20,7 +20,7 @@ from scsg_jax._core.tree import PyTree, has_explicit_axes, pytree, signature, st
 from scsg_jax._tracing.bound import with_arrays_as_arguments
 from scsg_jax._tracing.identity import Description, describe
 from scsg_jax._tracing.operations import Listing, Values, take_apart
-from scsg_jax._tracing.reads import as_mask
+from scsg_jax._tracing.reads import Read
 
 _known: weakref.WeakValueDictionary[Any, "Computation"] = weakref.WeakValueDictionary()
 
@@ -67,13 +67,10 @@ class Function:
         structure, types = self.computation.result
         return structure.unflatten(types)
 
-    def reads(self, argument: int) -> list[Any]:
-        """For each leaf of an argument: None if it is never read, else True or a mask."""
-        structure, types = self.computation.arguments
-        found = zip(types, self.computation.listing.reads, strict=True)
-        masks = [as_mask(x.shape, some) if some else None for x, some in found]
-        counts = [x.num_leaves for x in structure.children()]
-        return masks[sum(counts[:argument]) :][: counts[argument]]
+    def reads(self, argument: int) -> list[Read]:
+        """For each leaf of an argument."""
+        counts = [x.num_leaves for x in self.computation.arguments[0].children()]
+        return self.computation.listing.reads[sum(counts[:argument]) :][: counts[argument]]
 
 
 def trace(function: Callable[..., Any], *args: Any) -> Function:

@@ -17,7 +17,7 @@ from jax.extend.core import Literal
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from scsg_jax._core.tree import has_explicit_axes, is_traced
-from scsg_jax._tracing.reads import Window, windows
+from scsg_jax._tracing.reads import Read, as_mask, windows
 
 _Tables = dict[str, list[Any]]
 
@@ -52,7 +52,7 @@ class Listing(NamedTuple):
     operations: list[Operation]
     fixed: list[Any]  # the values that remain a part of the computation
     outputs: list[Place]
-    reads: list[list[Window]]  # of each argument
+    reads: list[Read]  # of each argument
 
     def evaluate(self, values: Values, arguments: Sequence[Any]) -> list[Any]:
         results: list[Any] = []
@@ -93,9 +93,9 @@ def take_apart(closed: Any, bound: list[Any]) -> tuple[Listing, Values]:
     fixed, arrays = tables.pop("fixed", []), tables.pop("array", [])
     numbers = {name: np.stack(x) for name, x in tables.items()}
     used = {*outputs, *(place for x in operations for place in x.operands)}
-    arguments = list(zip(inputs, closed.jaxpr.invars, strict=True))[len(bound) :]
-    reads = [list(windows(closed.jaxpr, x)) if place in used else [] for place, x in arguments]
-    return Listing(operations, fixed, outputs, reads), Values(arrays, numbers)
+    touched = zip(inputs, closed.jaxpr.invars, windows(closed.jaxpr), strict=True)
+    reads = [Read(place in used, as_mask(x.aval.shape, some)) for place, x, some in touched]
+    return Listing(operations, fixed, outputs, reads[len(bound) :]), Values(arrays, numbers)
 
 
 def _walk(

@@ -1,32 +1,39 @@
 """Which entries of its arguments a function reads."""
 
-from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 Window = tuple[slice, ...]  # of an argument; () is all of it
 
 
-def windows(jaxpr: Any, variable: Any) -> Iterator[Window]:
-    """Dead operations count, since Python may have looked at their results, as in `x[0] == "a"`."""
-    if any(variable is x for x in jaxpr.outvars):
-        yield ()
+class Read(NamedTuple):
+    """What a function does with one array."""
+
+    needed: bool = True  # whether its result depends on the array
+    entries: Any = True  # those that it touches: True for all, or else a mask
+
+
+def windows(jaxpr: Any) -> list[list[Window]]:
+    """For each input. Dead operations count: Python may look at a result, as in `x[0] == "a"`."""
+    found: dict[int, list[Window]] = {id(x): [] for x in jaxpr.invars}
+    for x in jaxpr.outvars:
+        found.get(id(x), []).append(())
     for equation in jaxpr.eqns:
         name, params = equation.primitive.name, equation.params
-        for k in (k for k, x in enumerate(equation.invars) if x is variable):
+        given = [(k, found[id(x)]) for k, x in enumerate(equation.invars) if id(x) in found]
+        inner = windows(params["jaxpr"].jaxpr) if name == "jit" and given else None
+        for k, own in given:
             if name == "slice":
-                strides = params["strides"] or [1] * variable.aval.ndim
-                yield tuple(map(slice, params["start_indices"], params["limit_indices"], strides))
-            elif name == "jit":
-                inner = params["jaxpr"].jaxpr
-                yield from windows(inner, inner.invars[k])
+                bounds = params["start_indices"], params["limit_indices"]
+                own.append(tuple(map(slice, *bounds, params["strides"] or [1] * len(bounds[0]))))
             else:
-                yield ()
+                own += [()] if inner is None else inner[k]
+    return list(found.values())
 
 
 def as_mask(shape: tuple[int, ...], some: list[Window]) -> Any:
-    """True if the windows cover the argument, or else an array that says which entries they do."""
+    """True if the windows cover the array, or else an array that says which entries they do."""
     if () in some:
         return True
     mask = np.zeros(shape, bool)
