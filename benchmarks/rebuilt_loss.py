@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import scsg_jax as sj
@@ -42,8 +43,11 @@ def memory() -> None:
     header("Solves, resident MB and memory maps, each with a loss of other operations")
     for solves in range(1, 501):
 
-        def loss(w: jax.Array, example: tuple, count: int = solves) -> jax.Array:
-            return logistic_loss(w, example) + (jax.numpy.resize(w, count) ** 2).mean()
+        def loss(w: jax.Array, example: tuple, number: int = solves) -> jax.Array:
+            bent = w
+            for bit in f"{number:09b}":
+                bent = jnp.sin(bent) if bit == "1" else jnp.tanh(bent)
+            return logistic_loss(w, example) + 0.01 * (bent**2).sum()
 
         sj.minimize(loss, np.zeros(5), DATA, key=KEY)
         if solves in (1, 10, 50) or solves % 100 == 0:
