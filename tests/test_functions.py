@@ -115,10 +115,10 @@ def clipped(kind, settings):
     def slope(r):
         return jnp.clip(2 * r, -settings["limit"], settings["limit"])
 
-    if kind == "reverse":
+    if kind in ("reverse", "in a branch"):
         square = jax.custom_vjp(jnp.square)
         square.defvjp(lambda r: (r**2, r), lambda r, c: (slope(r) * c,))
-        return square
+        return square if kind == "reverse" else lambda r: jax.lax.cond(r < 9, square, square, r)
     square = jax.custom_jvp(jnp.square)
     square.defjvp(lambda p, t: (square(p[0]), slope(p[0]) * t[0]))
     if kind == "in a loop":
@@ -126,7 +126,7 @@ def clipped(kind, settings):
     return square
 
 
-@pytest.mark.parametrize("kind", ["forward", "reverse", "in a loop"])
+@pytest.mark.parametrize("kind", ["forward", "reverse", "in a loop", "in a branch"])
 def test_a_rule_that_changed(kind):
     def first_step(square, method=DESCENT):
         return sj.minimize(lambda m, x: square(m - x), 0.0, X, method, key=KEY, num_stages=1).params

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import hashlib
 import weakref
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -16,11 +16,11 @@ from scsg_jax._core.tree import is_key, is_traced, signature
 from scsg_jax._tracing.operations import Listing, Values, bind
 
 _ORDER = 2  # of the highest derivative that is ever taken of a user's function
-_RULES = {"custom_jvp_call": "jvp_jaxpr_fun", "custom_vjp_call": "fwd_jaxpr_thunk"}
-_LABELS = ("name", "computation")  # settings of an operation that do not change its result
+_RULES = ("custom_jvp_call", "custom_vjp_call")
+_LABELS = ("name", "computation")  # beside a jaxpr, these say nothing more
 
-# For a jaxpr or a rule. JAX keeps the trace of a jitted function, so most have been seen before.
-_seen: weakref.WeakKeyDictionary[Any, dict[int, Hashable]] = weakref.WeakKeyDictionary()
+# For the jaxpr of a `jit`, which JAX keeps with its derivatives. Elsewhere a rule may run again.
+_seen: weakref.WeakKeyDictionary[Any, dict[Any, Hashable]] = weakref.WeakKeyDictionary()
 
 
 class _RuleFailed(Exception):
@@ -43,7 +43,8 @@ def describe(listing: Listing, values: Values, args: tuple) -> Description:
 
     def operations(order: int) -> Iterator[Hashable]:
         for x in listing.operations:
-            yield _operation(x.primitive, x.params, order), x.operands, x.context
+            own = functools.partial(_operation, x.primitive, x.params, order)
+            yield own() if x.jit is None else _once(*x.jit, order, own), x.operands, x.context
 
     def gradient(values: Values, first: Any, *others: Any) -> Any:
         results, pullback = jax.vjp(
@@ -62,23 +63,35 @@ def describe(listing: Listing, values: Values, args: tuple) -> Description:
     return Description([ends, *operations(0), _jaxpr(traced, 0)])
 
 
+def _once(jaxpr: Any, part: Any, order: int, description: Callable[[], Hashable]) -> Hashable:
+    known = _seen.setdefault(jaxpr, {})
+    if (part, order) not in known:
+        known[part, order] = description()
+    return known[part, order]
+
+
 def _operation(primitive: Any, params: dict[str, Any], order: int) -> Hashable:
-    if primitive.name not in _RULES:
-        return primitive, *((k, _setting(x, order)) for k, x in params.items() if k not in _LABELS)
-    known = _seen.setdefault(params[_RULES[primitive.name]].f, {0: ()})
-    if order not in known:
-        known[order] = None
-        with contextlib.suppress(Exception):
-            known[order] = _rule(primitive, params, order)
-    if known[order] is None:
-        raise _RuleFailed
-    return primitive, _jaxpr(params["call_jaxpr"], 0), known[order]
+    if primitive.name in _RULES:
+        try:
+            rule = order and _rule(primitive, params, order)
+        except Exception:
+            raise _RuleFailed from None
+        return primitive, _jaxpr(params["call_jaxpr"], 0), rule
+
+    def setting(name: str, value: Any) -> Hashable:
+        own = functools.partial(_setting, value, order)
+        return (
+            _once(value, None, order, own) if (primitive.name, name) == ("jit", "jaxpr") else own()
+        )
+
+    ignored = _LABELS if "jaxpr" in params else ()
+    return primitive, *((k, setting(k, x)) for k, x in params.items() if k not in ignored)
 
 
 def _rule(primitive: Any, params: dict[str, Any], order: int) -> Hashable:
     """A derivative rule is Python code that has not run yet, so this traces it."""
     types, first = params["call_jaxpr"].in_avals, params["num_consts"]
-    if primitive.name == "custom_jvp_call":  # a tenth of the time that `jax.jvp` would take
+    if primitive.name == "custom_jvp_call":  # a quarter of the time that `jax.jvp` would take
         still = (params["symbolic_zeros"] and not _is_inexact(x) for x in types[first:])
         jaxpr, consts, _ = params["jvp_jaxpr_fun"].call_wrapped(*still)
         return _jaxpr(jaxpr, order - 1), *map(_array, consts)
@@ -100,28 +113,25 @@ def _is_inexact(aval: Any) -> bool:
 
 
 def _jaxpr(closed: Any, order: int) -> Hashable:
-    known = _seen.setdefault(closed, {})
-    if order not in known:
-        jaxpr = closed.jaxpr if isinstance(closed, ClosedJaxpr) else closed
-        numbers: dict[Any, int] = {}
+    jaxpr = closed.jaxpr if isinstance(closed, ClosedJaxpr) else closed
+    numbers: dict[Any, int] = {}
 
-        def atoms(some: Any) -> tuple[Hashable, ...]:
-            return tuple(
-                _array(x.val) if isinstance(x, Literal) else numbers.setdefault(x, len(numbers))
-                for x in some
-            )
-
-        inputs = [*jaxpr.constvars, *jaxpr.invars]
-        known[order] = (
-            tuple(zip(atoms(inputs), (x.aval for x in inputs), strict=True)),
-            tuple(map(_array, getattr(closed, "consts", ()))),
-            *(
-                (_operation(x.primitive, x.params, order), atoms([*x.invars, *x.outvars]), x.ctx)
-                for x in jaxpr.eqns
-            ),
-            atoms(jaxpr.outvars),
+    def atoms(some: Any) -> tuple[Hashable, ...]:
+        return tuple(
+            _array(x.val) if isinstance(x, Literal) else numbers.setdefault(x, len(numbers))
+            for x in some
         )
-    return known[order]
+
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
+    return (
+        tuple(zip(atoms(inputs), (x.aval for x in inputs), strict=True)),
+        tuple(map(_array, getattr(closed, "consts", ()))),
+        *(
+            (_operation(x.primitive, x.params, order), atoms([*x.invars, *x.outvars]), x.ctx)
+            for x in jaxpr.eqns
+        ),
+        atoms(jaxpr.outvars),
+    )
 
 
 def _setting(value: Any, order: int) -> Hashable:

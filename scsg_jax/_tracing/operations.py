@@ -39,6 +39,9 @@ class Operation(NamedTuple):
     results: range  # their numbers in the table "result"
     context: Any  # the settings under which it was traced
     source: Any  # the user's line, for errors and profiles
+    jit: (
+        tuple[Any, int] | None
+    )  # the jaxpr of the `jit` that it was taken from, and its place there
 
 
 class Values(NamedTuple):
@@ -60,7 +63,7 @@ class Listing(NamedTuple):
         tables |= {"argument": arguments, "array": values.arrays, "result": results}
         tables["fixed"] = self.fixed
         mesh, names = jax.sharding.get_abstract_mesh(), source_info_util.current_name_stack()
-        for primitive, params, operands, _, context, source in self.operations:
+        for primitive, params, operands, _, context, source, _ in self.operations:
             with (
                 source_info_util.user_context(
                     source.traceback, name_stack=names + source.name_stack
@@ -89,7 +92,7 @@ def take_apart(closed: Any, bound: list[Any]) -> tuple[Listing, Values]:
     ]
     inputs += [Place("argument", k) for k in range(len(closed.jaxpr.invars) - len(bound))]
     operations: list[Operation] = []
-    outputs = _walk(closed, inputs, operations, tables)
+    outputs = _walk(closed, inputs, operations, tables, in_jit=False)
     fixed, arrays = tables.pop("fixed", []), tables.pop("array", [])
     numbers = {name: np.stack(x) for name, x in tables.items()}
     used = {*outputs, *(place for x in operations for place in x.operands)}
@@ -99,7 +102,7 @@ def take_apart(closed: Any, bound: list[Any]) -> tuple[Listing, Values]:
 
 
 def _walk(
-    closed: Any, inputs: list[Place], operations: list[Operation], tables: _Tables
+    closed: Any, inputs: list[Place], operations: list[Operation], tables: _Tables, in_jit: bool
 ) -> list[Place]:
     """Adds to `operations` and `tables`. A `jit` that closes over arrays is entered."""
     places = dict(zip(closed.jaxpr.invars, inputs, strict=True))
@@ -118,17 +121,16 @@ def _walk(
             places[atom] = _enter(tables, _table_for_array(consts[atom]), _own(consts[atom], atom))
         return places[atom]
 
-    for x in jaxpr.eqns:
+    for number, x in enumerate(jaxpr.eqns):
         name = x.primitive.name
         operands = [place(atom, name == "pow" and k == 1) for k, atom in enumerate(x.invars)]
         if name == "jit" and _holds_arrays(x.params["jaxpr"]):
-            found = _walk(x.params["jaxpr"], operands, operations, tables)
+            found = _walk(x.params["jaxpr"], operands, operations, tables, in_jit=True)
         else:
             start = operations[-1].results.stop if operations else 0
             results = range(start, start + len(x.outvars))
-            operations.append(
-                Operation(x.primitive, x.params, tuple(operands), results, x.ctx, x.source_info)
-            )
+            origin = x.ctx, x.source_info, (jaxpr, number) if in_jit else None
+            operations.append(Operation(x.primitive, x.params, tuple(operands), results, *origin))
             found = [Place("result", k) for k in results]
         places.update(zip(x.outvars, found, strict=True))
     return list(map(place, jaxpr.outvars))
