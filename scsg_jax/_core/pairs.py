@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 
-from scsg_jax._core.tree import PyTree, shape_of
+from scsg_jax._core.tree import PyTree, types_of
 
 
 def is_complex(tree: PyTree) -> bool:
@@ -42,10 +42,6 @@ def join(tree: PyTree, like: PyTree) -> PyTree:
         return jax.lax.complex(*jnp.unstack(x, axis=-1 - own.ndim)) if _is_complex(own) else x
 
     return jax.tree.map(number, tree, like)
-
-
-def types_of(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda x: shape_of(x, x.shape), tree)
 
 
 def taking_pairs(function: Callable[..., Any], like: PyTree, returns_them: bool = False) -> Any:

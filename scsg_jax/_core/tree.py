@@ -143,6 +143,11 @@ def shape_of(array: Any, shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(shape, dtype)
 
 
+def types_of(tree: PyTree) -> PyTree:
+    """The shapes and dtypes that JAX would give the arrays of `tree`."""
+    return jax.tree.map(lambda x: shape_of(x, x.shape), tree)
+
+
 def signature(tree: PyTree) -> tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]:
     """The structure of `tree` and the types of its leaves, in hashable form."""
     leaves, structure = flatten(tree)

@@ -18,6 +18,7 @@ from scsg_jax._core.tree import (
     flatten,
     is_float,
     signature,
+    types_of,
     wide_types,
     working_dtype,
 )
@@ -79,7 +80,7 @@ def checked_terms(
     intake, held = take_in(data, needs, functools.partial(_checked_loss, loss, params), weights)
     if any(part.masked is not None for part in intake.leaves):
         check_masks(intake.leaves, intake.counted_rows())
-    dtypes = tuple(x.dtype for x in signature(pairs.split(pairs.types_of(params)))[1])
+    dtypes = tuple(x.dtype for x in signature(pairs.split(types_of(params)))[1])
     return Terms(held, _checked_penalty(penalty, loss, params), intake, dtypes)
 
 
@@ -115,7 +116,7 @@ def _checked_penalty(penalty: Any, loss: Loss, params: PyTree) -> Penalty:
 def _checked_loss(loss: Loss, params: PyTree, example: PyTree) -> tuple[Any, list[Read]]:
     """The loss as an argument of programs, and what it reads of each leaf of `example`."""
     if not isinstance(loss, LinearLoss):
-        real = pairs.split(pairs.types_of(params))
+        real = pairs.split(types_of(params))
         traced = _checked_result(_in_float32(pairs.taking_pairs(loss, params), real, example))
         return traced, traced.reads(1)
     if pairs.is_complex(params):

@@ -15,6 +15,7 @@ from scsg_jax._core.tree import (
     detached,
     is_float,
     is_traced,
+    types_of,
     under_jit,
     working_dtype,
 )
@@ -106,7 +107,7 @@ def pose(
         method = method.with_gap(checks.scalar("gap", checks.positive("gap", options.gap)))
     method = method._traced()
     terms, dtype = checked_terms(loss, params, data, weights, penalty), working_dtype(params)
-    like = pairs.types_of(params) if pairs.is_complex(params) else None
+    like = types_of(params) if pairs.is_complex(params) else None
     params = pairs.split(params)
     held = None if metrics is None else trace(pairs.taking_pairs(metrics, like), params)
     if implicit not in (None, False, True):

@@ -84,11 +84,7 @@ class Result:
             status, stages, passes, gradients = (np.asarray(x, np.float64) for x in fields)
             gap = np.asarray(self.gap, np.float64)
             tally = {Status(code).name: np.sum(status == code) for code in np.unique(status)}
-        except (
-            AttributeError,
-            TypeError,
-            ValueError,
-        ):  # traced, or mapped to something other than its arrays
+        except (AttributeError, TypeError, ValueError):  # traced, or its leaves are not arrays
             return f"Result(params={self.params!r}, ...)"
         cost = f"{passes.mean():.4g} passes, {gradients.mean():.4g} gradient passes"
         if not np.isnan(gap).all():

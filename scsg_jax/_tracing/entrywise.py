@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from scsg_jax._core.tree import PyTree, shape_of
+from scsg_jax._core.tree import PyTree, types_of
 
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 _ENTRYWISE = frozenset(
@@ -60,8 +60,7 @@ def is_entrywise(function: Callable[..., PyTree], tree: PyTree, *others: Any) ->
 
     An operation that is not known to do so makes the answer False.
     """
-    shapes = jax.tree.map(lambda x: shape_of(x, x.shape), tree)
-    traced = jax.make_jaxpr(lambda x: function(x, *others))(shapes)
+    traced = jax.make_jaxpr(lambda x: function(x, *others))(types_of(tree))
     sources = _follow(traced.jaxpr, list(range(len(traced.jaxpr.invars))))
     return all(source in (None, leaf) for leaf, source in enumerate(sources))
 
