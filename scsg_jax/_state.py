@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 
-from scsg_jax._core.tree import PyTree
+from scsg_jax._basics.tree import PyTree
 
 FORMAT_VERSION = 1
 

@@ -27,7 +27,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from scsg_jax._core import checks
+from scsg_jax._basics import checks
 from scsg_jax._losses import links
 from scsg_jax._losses.conjugates import Entropy, Quadratic
 from scsg_jax._losses.linear import BINARY, SHARES, Labels, LinearLoss, PairwiseLoss, SoftmaxLoss

@@ -4,7 +4,7 @@ A subclass of `Method` runs on the same outer loop as the others, so it gets bud
 `sweep`, `compare`, penalties, both counts of cost, and data on disk or on many devices.
 """
 
-from scsg_jax._core.tree import static
+from scsg_jax._basics.tree import static
 from scsg_jax._methods.interface import Method, Outcome, Stage, uniform_draws
 from scsg_jax._objective.dual import Dual, DualityGap
 from scsg_jax._objective.view import Anchor, Objective

@@ -35,8 +35,8 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from scsg_jax._core import checks
-from scsg_jax._core.tree import PyTree, Scalar, is_float
+from scsg_jax._basics import checks
+from scsg_jax._basics.tree import PyTree, Scalar, is_float
 from scsg_jax._data.intake import as_array
 from scsg_jax._penalties.base import Mask, Penalty
 from scsg_jax._penalties.elastic_net import ElasticNet

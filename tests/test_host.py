@@ -12,7 +12,7 @@ from common import DATA, KEY, START, assert_same_bits, loss
 from fitting import hidden, solve
 
 import scsg_jax as sj
-from scsg_jax._core import xp
+from scsg_jax._basics import xp
 from scsg_jax._sampling import prng
 from scsg_jax._sampling.batches import Stratified
 

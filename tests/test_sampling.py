@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from scsg_jax._core import counter
+from scsg_jax._basics import counter
 from scsg_jax._sampling import prng
 from scsg_jax._sampling.batches import alias_table, sample_subset
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from scsg_jax._core.tree import PyTree, is_traced, leaf_name
+from scsg_jax._basics.tree import PyTree, is_traced, leaf_name
 from scsg_jax._data import sparse
 from scsg_jax._data.lists import Listed, is_flat, readings
 from scsg_jax._data.numeric import numeric_part

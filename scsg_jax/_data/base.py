@@ -11,9 +11,9 @@ import numpy as np
 import optax
 from jax import lax
 
-from scsg_jax._core import xp
-from scsg_jax._core.tree import PyTree, Scalar, is_traced, pytree, shape_of, static
-from scsg_jax._core.xp import gather
+from scsg_jax._basics import xp
+from scsg_jax._basics.tree import PyTree, Scalar, is_traced, pytree, shape_of, static
+from scsg_jax._basics.xp import gather
 from scsg_jax._sampling.batches import Batch, Draws, Examples
 
 Carry = TypeVar("Carry")

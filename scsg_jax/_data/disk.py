@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from scsg_jax._core.pieces import HostCall
-from scsg_jax._core.tree import PyTree, flatten, is_key, pytree, static
+from scsg_jax._basics.tree import PyTree, flatten, is_key, pytree, static
 from scsg_jax._data.base import Data, Pace
 from scsg_jax._data.reader import Reader, Rows
+from scsg_jax._runtime.pieces import HostCall
 
 # A program names its reader by a number that is an argument, so a new source compiles nothing.
 _readers: weakref.WeakValueDictionary[int, Reader] = weakref.WeakValueDictionary()

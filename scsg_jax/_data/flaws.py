@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from scsg_jax._core.tree import is_float
+from scsg_jax._basics.tree import is_float
 from scsg_jax._data.parts import Part
 from scsg_jax._data.sparse import is_sparse
 

@@ -8,16 +8,16 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
-from scsg_jax._core import xp
-from scsg_jax._core.algebra import pick
-from scsg_jax._core.control import to_host
-from scsg_jax._core.programs import Compiled
-from scsg_jax._core.tiles import padded
-from scsg_jax._core.tree import PyTree, Scalar, flatten
+from scsg_jax._basics import xp
+from scsg_jax._basics.algebra import pick
+from scsg_jax._basics.tree import PyTree, Scalar, flatten
 from scsg_jax._data.base import Carry, Data, Pace, Visit, run_steps
 from scsg_jax._data.padded import aligned
 from scsg_jax._data.reader import Reader
 from scsg_jax._data.sparse import Spans, SparseData, is_sparse
+from scsg_jax._runtime.control import to_host
+from scsg_jax._runtime.programs import Compiled
+from scsg_jax._runtime.tiles import padded
 from scsg_jax._sampling.batches import Batch, Draws, Examples
 
 # Large enough to hide a hundred calls of NumPy and the wait for a kernel.

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from scsg_jax._core import checks
-from scsg_jax._core.tree import PyTree, is_key, is_traced, leaf_name
+from scsg_jax._basics import checks
+from scsg_jax._basics.tree import PyTree, is_key, is_traced, leaf_name
 from scsg_jax._data import flaws, sparse
 from scsg_jax._data.arrangement import Needs, arranged, parts_of, readings_of
 from scsg_jax._data.numeric import numeric_part

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from scsg_jax._core.tree import PyTree, is_traced
+from scsg_jax._basics.tree import PyTree, is_traced
 from scsg_jax._data.sources import is_source
 
 _FEW = 8  # a list this short is first read as parts, whatever it holds

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
-from scsg_jax._core.tree import PyTree, flatten, is_key, is_traced
+from scsg_jax._basics.tree import PyTree, flatten, is_key, is_traced
 from scsg_jax._data import sharded, sparse
 from scsg_jax._data.base import Data, on_cpu
 from scsg_jax._data.disk import disk_data

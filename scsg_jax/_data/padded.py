@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from scsg_jax._core.tree import PyTree, Scalar, pytree
+from scsg_jax._basics.tree import PyTree, Scalar, pytree
 from scsg_jax._data.base import Data, on_cpu
 
 _ALIGNMENT = 64  # bytes; XLA's CPU back end uses such a buffer where it lies

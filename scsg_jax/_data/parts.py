@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from scsg_jax._core.tree import detached, may_have_a_tangent
+from scsg_jax._basics.tree import detached, may_have_a_tangent
 from scsg_jax._data.sparse import is_sparse
 
 

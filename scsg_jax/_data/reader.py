@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from scsg_jax._core.tree import PyTree, flatten, is_float, is_key, leaf_name
+from scsg_jax._basics.tree import PyTree, flatten, is_float, is_key, leaf_name
 from scsg_jax._data import flaws
 from scsg_jax._data.lists import is_flat
 from scsg_jax._data.numeric import numeric_part

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from scsg_jax._core.tree import is_traced
+from scsg_jax._basics.tree import is_traced
 from scsg_jax._data.intake import Intake
 from scsg_jax._data.parts import Part
 from scsg_jax._data.sparse import is_sparse

@@ -9,12 +9,12 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from scsg_jax._core.settings import relaxed
-from scsg_jax._core.tree import PyTree, flatten, is_traced
+from scsg_jax._basics.tree import PyTree, flatten, is_traced
 from scsg_jax._data.arrangement import Needs, parts_of, readings_of
 from scsg_jax._data.flaws import check_masks
 from scsg_jax._data.parts import Part
 from scsg_jax._data.sharded import ShardedRows, automatic
+from scsg_jax._runtime.settings import relaxed
 
 
 @relaxed

@@ -12,9 +12,9 @@ import numpy as np
 from jax import lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from scsg_jax._core.algebra import where_rows
-from scsg_jax._core.tree import PyTree, is_key, pytree, static
-from scsg_jax._core.xp import gather
+from scsg_jax._basics.algebra import where_rows
+from scsg_jax._basics.tree import PyTree, is_key, pytree, static
+from scsg_jax._basics.xp import gather
 from scsg_jax._data.base import Carry, Data, Visit
 from scsg_jax._sampling.batches import Batch, Examples
 

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from scsg_jax._core import checks
-from scsg_jax._core.tree import PyTree
+from scsg_jax._basics import checks
+from scsg_jax._basics.tree import PyTree
 from scsg_jax._data.numeric import is_tabular, stacked
 from scsg_jax._data.sparse import is_sparse
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from scsg_jax._core.tree import pytree, static
-from scsg_jax._core.xp import gather
+from scsg_jax._basics.tree import pytree, static
+from scsg_jax._basics.xp import gather
 from scsg_jax._data.base import Data, Pace
 from scsg_jax._data.padded import with_spare_rows
 

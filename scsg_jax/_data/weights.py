@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from scsg_jax._core.control import to_host
-from scsg_jax._core.tree import is_traced
+from scsg_jax._basics.tree import is_traced
 from scsg_jax._data.base import Data, Weighting
 from scsg_jax._data.intake import Intake
 from scsg_jax._data.load import Access, is_local, load
 from scsg_jax._data.padded import PaddedData, with_spare_rows
+from scsg_jax._runtime.control import to_host
 
 
 def with_weights(data: Data, given: Intake | None, dtype: Any, known: Weighting | None) -> Data:

@@ -16,10 +16,9 @@ from typing import Any, NamedTuple
 import jax
 import optax
 
-from scsg_jax._core import xp
-from scsg_jax._core.algebra import add, mul, sub
-from scsg_jax._core.control import kernel
-from scsg_jax._core.tree import PyTree, Scalar, signature, strong, widen
+from scsg_jax._basics import xp
+from scsg_jax._basics.algebra import add, mul, sub
+from scsg_jax._basics.tree import PyTree, Scalar, signature, strong, widen
 from scsg_jax._implicit import preconditioner, residuals, sensitivity
 from scsg_jax._implicit.hessian import batch_hessian
 from scsg_jax._implicit.inputs import Inputs, is_empty, merged, those_of
@@ -29,6 +28,7 @@ from scsg_jax._methods.auto.preconditioners.base import Metric, Product
 from scsg_jax._objective import centring
 from scsg_jax._objective.finite_sum import TINY, FiniteSum
 from scsg_jax._penalties.base import Penalty
+from scsg_jax._runtime.control import kernel
 from scsg_jax._sampling import prng
 from scsg_jax._sampling.batches import Batch
 from scsg_jax._state import State, Status

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from scsg_jax._core import xp
-from scsg_jax._core.tree import PyTree
+from scsg_jax._basics import xp
+from scsg_jax._basics.tree import PyTree
 from scsg_jax._methods.auto.preconditioners.base import Product
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._sampling.batches import Batch, Examples

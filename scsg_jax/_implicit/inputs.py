@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from scsg_jax._core.tree import PyTree, may_have_a_tangent
+from scsg_jax._basics.tree import PyTree, may_have_a_tangent
 from scsg_jax._objective.build import Terms
 
 

@@ -6,10 +6,9 @@ from collections.abc import Callable
 import jax
 import optax
 
-from scsg_jax._core import xp
-from scsg_jax._core.algebra import as_rows, as_stack, mul, ravel
-from scsg_jax._core.control import each
-from scsg_jax._core.tree import PyTree, strong
+from scsg_jax._basics import xp
+from scsg_jax._basics.algebra import as_rows, as_stack, mul, ravel
+from scsg_jax._basics.tree import PyTree, strong
 from scsg_jax._methods.auto import importance
 from scsg_jax._methods.auto.memory import AutoMemory, first_memory
 from scsg_jax._methods.auto.plan import Plan, plan_for
@@ -17,6 +16,7 @@ from scsg_jax._methods.auto.preconditioners.base import Metric, Site, random_sig
 from scsg_jax._methods.auto.preconditioners.hessian import ABSENT, Hessian, fit_hessian
 from scsg_jax._objective.finite_sum import FiniteSum, Secant
 from scsg_jax._objective.view import Anchor
+from scsg_jax._runtime.control import each
 from scsg_jax._sampling import prng
 from scsg_jax._sampling.batches import Batch, Examples
 

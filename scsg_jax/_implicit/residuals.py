@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import jax
 
-from scsg_jax._core import xp
-from scsg_jax._core.algebra import add_scale, largest, sub, vdot, zeros_like
-from scsg_jax._core.control import while_loop
-from scsg_jax._core.tree import PyTree, Scalar, working_dtype
+from scsg_jax._basics import xp
+from scsg_jax._basics.algebra import add_scale, largest, sub, vdot, zeros_like
+from scsg_jax._basics.tree import PyTree, Scalar, working_dtype
 from scsg_jax._methods.auto.preconditioners.base import Metric
+from scsg_jax._runtime.control import while_loop
 
 _FLAT = 4  # a residual whose curvature under the preconditioner is below this many ε is left
 _FINEST = 4  # ε: the least relative error that is asked for

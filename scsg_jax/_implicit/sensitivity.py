@@ -10,9 +10,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from scsg_jax._core import xp
-from scsg_jax._core.algebra import add, where_rows, zeros_like
-from scsg_jax._core.tree import PyTree, signature, strong
+from scsg_jax._basics import xp
+from scsg_jax._basics.algebra import add, where_rows, zeros_like
+from scsg_jax._basics.tree import PyTree, signature, strong
 from scsg_jax._implicit.inputs import Inputs, is_empty, merged, those_of
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._sampling.batches import Batch, Examples

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import xlog1py, xlogy
 
-from scsg_jax._core import xp
+from scsg_jax._basics import xp
 from scsg_jax._losses import links
 
 _MOST_ITERATIONS = 100

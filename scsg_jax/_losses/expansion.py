@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from scsg_jax._core import xp
-from scsg_jax._core.control import each
-from scsg_jax._core.tiles import by_tiles
-from scsg_jax._core.tree import Constant, PyTree
+from scsg_jax._basics import xp
+from scsg_jax._basics.tree import Constant, PyTree
+from scsg_jax._runtime.control import each
+from scsg_jax._runtime.tiles import by_tiles
 from scsg_jax._tracing.derivatives import modes_of
 from scsg_jax._tracing.functions import Function
 

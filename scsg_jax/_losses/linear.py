@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from scsg_jax._core import xp
-from scsg_jax._core.control import to_device
-from scsg_jax._core.settings import relaxed
-from scsg_jax._core.tree import PyTree, is_float, pytree, static
+from scsg_jax._basics import xp
+from scsg_jax._basics.tree import PyTree, is_float, pytree, static
 from scsg_jax._data.arrangement import Needs
 from scsg_jax._data.intake import as_array, take_in
 from scsg_jax._data.sparse import is_sparse
 from scsg_jax._losses.expansion import Expansion, expand, expand_softmax, with_one_output
+from scsg_jax._runtime.control import to_device
+from scsg_jax._runtime.settings import relaxed
 from scsg_jax._tracing.functions import Function
 from scsg_jax._tracing.reads import Read
 

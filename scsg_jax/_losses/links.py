@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from scsg_jax._core import xp
+from scsg_jax._basics import xp
 
 
 def squares_expanded(z: jax.Array, y: jax.Array) -> tuple[jax.Array, ...]:

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from scsg_jax._core import checks
-from scsg_jax._core.algebra import blend, select, sub, vdot
-from scsg_jax._core.control import when
-from scsg_jax._core.tree import PyTree, Scalar, static, working_dtype
+from scsg_jax._basics import checks
+from scsg_jax._basics.algebra import blend, select, sub, vdot
+from scsg_jax._basics.tree import PyTree, Scalar, static, working_dtype
 from scsg_jax._methods.interface import Method, Stage
 from scsg_jax._objective.view import Anchor, Objective, variance_reduced
+from scsg_jax._runtime.control import when
 from scsg_jax._sampling.batches import sample_subset
 from scsg_jax._state import State
 

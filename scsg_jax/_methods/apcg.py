@@ -8,8 +8,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from scsg_jax._core.algebra import add, add_scale, select
-from scsg_jax._core.tree import PyTree, Scalar, working_dtype
+from scsg_jax._basics.algebra import add, add_scale, select
+from scsg_jax._basics.tree import PyTree, Scalar, working_dtype
 from scsg_jax._methods.dual import DualMethod, Duals, checked_epochs
 from scsg_jax._methods.interface import Method, Outcome, Stage
 from scsg_jax._objective.view import Objective

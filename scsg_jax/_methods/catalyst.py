@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from scsg_jax._core import checks
-from scsg_jax._core.algebra import blend, select
-from scsg_jax._core.tree import PyTree, Scalar, static, working_dtype
+from scsg_jax._basics import checks
+from scsg_jax._basics.algebra import blend, select
+from scsg_jax._basics.tree import PyTree, Scalar, static, working_dtype
 from scsg_jax._methods.interface import Method, Outcome, Stage
 from scsg_jax._objective.view import Objective
 from scsg_jax._sampling.batches import Draws, Examples

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from scsg_jax._core import checks
-from scsg_jax._core.algebra import add, add_scale, norm_sq, select, sub
-from scsg_jax._core.control import when
-from scsg_jax._core.tree import PyTree, Scalar, is_traced, working_dtype
+from scsg_jax._basics import checks
+from scsg_jax._basics.algebra import add, add_scale, norm_sq, select, sub
+from scsg_jax._basics.tree import PyTree, Scalar, is_traced, working_dtype
 from scsg_jax._methods.interface import Method, Outcome, Stage
 from scsg_jax._methods.tables import read_once
 from scsg_jax._objective.dual import Dual, DualityGap
 from scsg_jax._objective.view import Objective
+from scsg_jax._runtime.control import when
 from scsg_jax._sampling.batches import Examples
 from scsg_jax._state import State, Status
 

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple, dataclass_transform
 
 import jax
 
-from scsg_jax._core.tree import PyTree, Scalar, is_traced, pytree, static
+from scsg_jax._basics.tree import PyTree, Scalar, is_traced, pytree, static
 from scsg_jax._objective.view import Anchor, Objective
 from scsg_jax._sampling.batches import Draws, Everything, Examples, Independent
 from scsg_jax._state import State, Status

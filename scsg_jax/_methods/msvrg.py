@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from scsg_jax._core import checks
-from scsg_jax._core.tree import PyTree, Scalar, is_traced
+from scsg_jax._basics import checks
+from scsg_jax._basics.tree import PyTree, Scalar, is_traced
 from scsg_jax._methods.interface import Method, Stage
 from scsg_jax._objective.view import Objective
 from scsg_jax._sampling.batches import Examples

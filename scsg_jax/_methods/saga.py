@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from scsg_jax._core import checks
-from scsg_jax._core.algebra import add_scale
-from scsg_jax._core.control import when
-from scsg_jax._core.tree import PyTree, Scalar
+from scsg_jax._basics import checks
+from scsg_jax._basics.algebra import add_scale
+from scsg_jax._basics.tree import PyTree, Scalar
 from scsg_jax._methods.interface import Method, Stage
 from scsg_jax._methods.tables import read_once
 from scsg_jax._objective.view import Objective, variance_reduced
+from scsg_jax._runtime.control import when
 from scsg_jax._sampling.batches import Examples
 from scsg_jax._state import State
 

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 import optax
 
-from scsg_jax._core import checks
-from scsg_jax._core.tree import Scalar, static
+from scsg_jax._basics import checks
+from scsg_jax._basics.tree import Scalar, static
 from scsg_jax._methods.interface import Method, Stage
 from scsg_jax._objective.view import Objective
 from scsg_jax._sampling.batches import sample_subset

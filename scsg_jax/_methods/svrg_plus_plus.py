@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from scsg_jax._core import checks
-from scsg_jax._core.algebra import add_scale
-from scsg_jax._core.tree import PyTree, Scalar, static
+from scsg_jax._basics import checks
+from scsg_jax._basics.algebra import add_scale
+from scsg_jax._basics.tree import PyTree, Scalar, static
 from scsg_jax._methods.interface import Method, Stage
 from scsg_jax._objective.view import Objective
 from scsg_jax._sampling.batches import Examples

@@ -2,7 +2,7 @@
 
 import jax
 
-from scsg_jax._core.tree import PyTree
+from scsg_jax._basics.tree import PyTree
 
 
 def read_once(table: PyTree, rows: jax.Array) -> PyTree:

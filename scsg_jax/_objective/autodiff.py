@@ -9,11 +9,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from scsg_jax._core import xp
-from scsg_jax._core.algebra import add, norm_sq, pick, sub, vdot
-from scsg_jax._core.control import each
-from scsg_jax._core.tiles import joined, padded
-from scsg_jax._core.tree import PyTree, pytree, working_dtype
+from scsg_jax._basics import xp
+from scsg_jax._basics.algebra import add, norm_sq, pick, sub, vdot
+from scsg_jax._basics.tree import PyTree, pytree, working_dtype
 from scsg_jax._data.sparse import map_spans
 from scsg_jax._objective.finite_sum import (
     FiniteSum,
@@ -24,6 +22,8 @@ from scsg_jax._objective.finite_sum import (
     Structure,
     rows_for_products,
 )
+from scsg_jax._runtime.control import each
+from scsg_jax._runtime.tiles import joined, padded
 from scsg_jax._sampling.batches import Examples
 from scsg_jax._tracing.derivatives import Modes, modes_of
 

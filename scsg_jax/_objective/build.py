@@ -8,10 +8,9 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from scsg_jax._core import pairs
-from scsg_jax._core.algebra import cast_like
-from scsg_jax._core.control import to_host
-from scsg_jax._core.tree import (
+from scsg_jax._basics import pairs
+from scsg_jax._basics.algebra import cast_like
+from scsg_jax._basics.tree import (
     Loss,
     PyTree,
     detached,
@@ -34,6 +33,7 @@ from scsg_jax._objective.autodiff import AutodiffSum
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._objective.linear import LinearSum
 from scsg_jax._penalties.base import Mask, Penalty
+from scsg_jax._runtime.control import to_host
 from scsg_jax._tracing.differentiable import differentiable
 from scsg_jax._tracing.functions import Function
 from scsg_jax._tracing.reads import Read

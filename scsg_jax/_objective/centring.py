@@ -9,9 +9,9 @@ import dataclasses
 
 import jax
 
-from scsg_jax._core import xp
-from scsg_jax._core.algebra import zeros_like
-from scsg_jax._core.tree import PyTree, flatten, is_float, rounded, working_dtype
+from scsg_jax._basics import xp
+from scsg_jax._basics.algebra import zeros_like
+from scsg_jax._basics.tree import PyTree, flatten, is_float, rounded, working_dtype
 from scsg_jax._data.sparse import map_spans
 from scsg_jax._objective.compensated import add_dot
 from scsg_jax._objective.finite_sum import FiniteSum

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from scsg_jax._core import xp
+from scsg_jax._basics import xp
 
 
 def add_dot(start: jax.Array, matrix: jax.Array, vector: jax.Array) -> jax.Array:

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from scsg_jax._core import xp
-from scsg_jax._core.algebra import add, add_scale, sub, vdot, zeros_like
-from scsg_jax._core.tree import PyTree, Scalar, is_traced, rounded, working_dtype
+from scsg_jax._basics import xp
+from scsg_jax._basics.algebra import add, add_scale, sub, vdot, zeros_like
+from scsg_jax._basics.tree import PyTree, Scalar, is_traced, rounded, working_dtype
 from scsg_jax._sampling.batches import Examples
 
 NEEDS = (

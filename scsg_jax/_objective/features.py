@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from scsg_jax._core import xp
-from scsg_jax._core.xp import gather, matmul
+from scsg_jax._basics import xp
+from scsg_jax._basics.xp import gather, matmul
 from scsg_jax._data.base import on_cpu
 from scsg_jax._data.sparse import Tile
 

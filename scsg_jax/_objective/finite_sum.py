@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from scsg_jax._core import xp
-from scsg_jax._core.algebra import add, add_scale, norm_sq, pick, sub
-from scsg_jax._core.tiles import joined, tile_results
-from scsg_jax._core.tree import PyTree, Scalar, pytree, static, working_dtype
+from scsg_jax._basics import xp
+from scsg_jax._basics.algebra import add, add_scale, norm_sq, pick, sub
+from scsg_jax._basics.tree import PyTree, Scalar, pytree, static, working_dtype
 from scsg_jax._data.base import Data, Visit
 from scsg_jax._objective.total import Total
 from scsg_jax._objective.view import Anchor, Objective, variance_reduced
 from scsg_jax._penalties.base import Penalty
 from scsg_jax._penalties.pulled import Pulled
+from scsg_jax._runtime.tiles import joined, tile_results
 from scsg_jax._sampling.batches import Batch, Everything, Examples
 from scsg_jax._tracing import differences
 from scsg_jax._tracing.derivatives import Modes

@@ -6,10 +6,9 @@ from typing import Any
 import chex
 import jax
 
-from scsg_jax._core import xp
-from scsg_jax._core.algebra import largest, pick
-from scsg_jax._core.control import cond
-from scsg_jax._core.tree import PyTree, pytree, working_dtype
+from scsg_jax._basics import xp
+from scsg_jax._basics.algebra import largest, pick
+from scsg_jax._basics.tree import PyTree, pytree, working_dtype
 from scsg_jax._losses.expansion import Expansion, row_dots, row_sums
 from scsg_jax._losses.linear import PairwiseLoss
 from scsg_jax._objective.dual import Dual
@@ -22,6 +21,7 @@ from scsg_jax._objective.finite_sum import (
     Segments,
     Structure,
 )
+from scsg_jax._runtime.control import cond
 from scsg_jax._sampling.batches import Examples
 from scsg_jax._tracing.derivatives import Modes, modes_of
 

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from scsg_jax._core.algebra import add, sub, zeros_like
-from scsg_jax._core.tree import PyTree
+from scsg_jax._basics.algebra import add, sub, zeros_like
+from scsg_jax._basics.tree import PyTree
 from scsg_jax._data.base import Data
 from scsg_jax._sampling.batches import Batch
 

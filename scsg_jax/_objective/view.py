@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import optax
 
-from scsg_jax._core.tree import PyTree, Scalar
+from scsg_jax._basics.tree import PyTree, Scalar
 from scsg_jax._data.base import Visit
 from scsg_jax._objective.dual import NEEDS, Dual
 from scsg_jax._sampling.batches import Batch, Examples

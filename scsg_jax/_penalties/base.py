@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from scsg_jax._core import pairs, xp
-from scsg_jax._core.algebra import smallest, sub, zeros_like
-from scsg_jax._core.settings import relaxed
-from scsg_jax._core.tree import PyTree, Scalar, flatten, pytree, static, working_dtype
+from scsg_jax._basics import pairs, xp
+from scsg_jax._basics.algebra import smallest, sub, zeros_like
+from scsg_jax._basics.tree import PyTree, Scalar, flatten, pytree, static, working_dtype
+from scsg_jax._runtime.settings import relaxed
 
 
 class Mask(NamedTuple):

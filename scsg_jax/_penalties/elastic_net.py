@@ -5,8 +5,8 @@ import dataclasses
 import jax
 import numpy as np
 
-from scsg_jax._core import xp
-from scsg_jax._core.tree import PyTree, Scalar, leaf_name, pytree
+from scsg_jax._basics import xp
+from scsg_jax._basics.tree import PyTree, Scalar, leaf_name, pytree
 from scsg_jax._penalties.base import Penalty
 
 

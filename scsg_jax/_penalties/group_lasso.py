@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from scsg_jax._core.control import kernel
-from scsg_jax._core.tree import PyTree, Scalar, pytree, static
+from scsg_jax._basics.tree import PyTree, Scalar, pytree, static
 from scsg_jax._penalties.base import Penalty
+from scsg_jax._runtime.control import kernel
 
 
 @pytree

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from scsg_jax._core import pairs
-from scsg_jax._core.control import kernel
-from scsg_jax._core.settings import relaxed
-from scsg_jax._core.tree import PyTree, Scalar, pytree, wide_types, working_dtype
+from scsg_jax._basics import pairs
+from scsg_jax._basics.tree import PyTree, Scalar, pytree, wide_types, working_dtype
 from scsg_jax._penalties.base import Penalty
+from scsg_jax._runtime.control import kernel
+from scsg_jax._runtime.settings import relaxed
 from scsg_jax._tracing.entrywise import is_entrywise
 from scsg_jax._tracing.functions import trace
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import jax
 
-from scsg_jax._core.algebra import blend, norm_sq, sub
-from scsg_jax._core.tree import PyTree, Scalar, pytree
+from scsg_jax._basics.algebra import blend, norm_sq, sub
+from scsg_jax._basics.tree import PyTree, Scalar, pytree
 from scsg_jax._penalties.base import Penalty
 
 

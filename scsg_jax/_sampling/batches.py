@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from scsg_jax._core import xp
-from scsg_jax._core.counter import multiply
-from scsg_jax._core.settings import relaxed
-from scsg_jax._core.tree import PyTree, Scalar, is_traced, pytree
+from scsg_jax._basics import xp
+from scsg_jax._basics.counter import multiply
+from scsg_jax._basics.tree import PyTree, Scalar, is_traced, pytree
+from scsg_jax._runtime.settings import relaxed
 from scsg_jax._sampling import prng
 
 

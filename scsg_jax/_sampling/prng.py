@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from scsg_jax._core import xp
-from scsg_jax._core.control import program
-from scsg_jax._core.counter import multiply, word
-from scsg_jax._core.tree import Scalar, is_traced
+from scsg_jax._basics import xp
+from scsg_jax._basics.counter import multiply, word
+from scsg_jax._basics.tree import Scalar, is_traced
+from scsg_jax._runtime.control import program
 
 # With a mean up to this, a geometric length exceeds int32 with probability e⁻³² or less.
 MAX_GEOMETRIC_MEAN = 2**26

@@ -5,13 +5,13 @@ from typing import Any
 
 import jax
 
-from scsg_jax._core import checks
-from scsg_jax._core.settings import relaxed
-from scsg_jax._core.tree import Loss, PyTree, Scalar, detached, is_traced
+from scsg_jax._basics import checks
+from scsg_jax._basics.tree import Loss, PyTree, Scalar, detached, is_traced
 from scsg_jax._data.base import Weighting
 from scsg_jax._data.load import Access
 from scsg_jax._methods.interface import Method
 from scsg_jax._penalties.base import Penalty
+from scsg_jax._runtime.settings import relaxed
 from scsg_jax._solve import run
 from scsg_jax._solve.limits import Options
 from scsg_jax._solve.problem import check_state, pose

@@ -10,7 +10,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from tqdm import tqdm
 
-from scsg_jax._core.tree import is_traced
+from scsg_jax._basics.tree import is_traced
 from scsg_jax._solve.limits import Options
 
 T = TypeVar("T")

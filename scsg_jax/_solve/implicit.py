@@ -12,17 +12,17 @@ from typing import Any, NamedTuple
 import jax
 from jax.custom_derivatives import SymbolicZero
 
-from scsg_jax._core import xp
-from scsg_jax._core.control import to_device, to_host
-from scsg_jax._core.linear_maps import Lanes, apply_linear, over_lanes
-from scsg_jax._core.programs import Compiled
-from scsg_jax._core.settings import relaxed
-from scsg_jax._core.tree import PyTree, Scalar, is_traced, working_dtype
+from scsg_jax._basics import xp
+from scsg_jax._basics.tree import PyTree, Scalar, is_traced, working_dtype
 from scsg_jax._data.load import Access
 from scsg_jax._implicit.derivative import linear_map
 from scsg_jax._implicit.inputs import Inputs, is_empty, relative, those_of
 from scsg_jax._objective.build import Terms
 from scsg_jax._objective.finite_sum import FiniteSum
+from scsg_jax._runtime.control import to_device, to_host
+from scsg_jax._runtime.linear_maps import Lanes, apply_linear, over_lanes
+from scsg_jax._runtime.programs import Compiled
+from scsg_jax._runtime.settings import relaxed
 from scsg_jax._solve.placement import Placement
 from scsg_jax._solve.problem import Problem
 from scsg_jax._solve.result import Result

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from scsg_jax._core import checks, counter
-from scsg_jax._core.tree import Scalar, is_traced
+from scsg_jax._basics import checks, counter
+from scsg_jax._basics.tree import Scalar, is_traced
 from scsg_jax._methods.interface import Method
 
 

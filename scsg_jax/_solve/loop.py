@@ -10,14 +10,14 @@ import chex
 import jax
 from jax.tree_util import Partial
 
-from scsg_jax._core import counter, xp
-from scsg_jax._core.algebra import all_finite, blend, cast_like, zeros_like
-from scsg_jax._core.control import choose, program, when, while_loop
-from scsg_jax._core.programs import Compiled
-from scsg_jax._core.tree import PyTree, is_float, strong, widen, working_dtype
+from scsg_jax._basics import counter, xp
+from scsg_jax._basics.algebra import all_finite, blend, cast_like, zeros_like
+from scsg_jax._basics.tree import PyTree, is_float, strong, widen, working_dtype
 from scsg_jax._methods.interface import HostMethod, Method, Stage
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._objective.view import Anchor
+from scsg_jax._runtime.control import choose, program, when, while_loop
+from scsg_jax._runtime.programs import Compiled
 from scsg_jax._sampling import prng
 from scsg_jax._sampling.batches import Draws, Examples
 from scsg_jax._solve.limits import Limits

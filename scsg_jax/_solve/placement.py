@@ -14,8 +14,7 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from scsg_jax._core.settings import as_the_user
-from scsg_jax._core.tree import (
+from scsg_jax._basics.tree import (
     PyTree,
     flatten,
     is_traced,
@@ -24,6 +23,7 @@ from scsg_jax._core.tree import (
     varying_axes,
 )
 from scsg_jax._data.sharded import automatic
+from scsg_jax._runtime.settings import as_the_user
 from scsg_jax._solve.result import Result
 from scsg_jax._solve.varying import on_each_device
 from scsg_jax._state import State

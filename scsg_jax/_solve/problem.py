@@ -7,9 +7,8 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from scsg_jax._core import checks, pairs, xp
-from scsg_jax._core.control import to_host
-from scsg_jax._core.tree import (
+from scsg_jax._basics import checks, pairs, xp
+from scsg_jax._basics.tree import (
     Loss,
     PyTree,
     detached,
@@ -29,6 +28,7 @@ from scsg_jax._methods.interface import HostMethod, Method
 from scsg_jax._objective.build import Terms, as_arrays, checked_terms
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._penalties.base import Penalty
+from scsg_jax._runtime.control import to_host
 from scsg_jax._solve import loop
 from scsg_jax._solve.limits import Limits, Options
 from scsg_jax._solve.placement import Placement

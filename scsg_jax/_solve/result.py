@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from scsg_jax._core import xp
-from scsg_jax._core.settings import relaxed
-from scsg_jax._core.tree import PyTree, is_traced
+from scsg_jax._basics import xp
+from scsg_jax._basics.tree import PyTree, is_traced
+from scsg_jax._runtime.settings import relaxed
 from scsg_jax._state import State, Status
 
 NO_GAP, LARGEST_GAP = -1.0, 1e38  # which stand for NaN and infinity

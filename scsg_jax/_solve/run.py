@@ -7,12 +7,12 @@ import jax
 import numpy as np
 from jax.extend.core import set_current_trace, take_current_trace
 
-from scsg_jax._core import pairs, xp
-from scsg_jax._core.control import to_device, to_host
-from scsg_jax._core.settings import as_the_user
-from scsg_jax._core.tree import PyTree
+from scsg_jax._basics import pairs, xp
+from scsg_jax._basics.tree import PyTree
 from scsg_jax._methods.interface import Method
 from scsg_jax._objective.finite_sum import FiniteSum
+from scsg_jax._runtime.control import to_device, to_host
+from scsg_jax._runtime.settings import as_the_user
 from scsg_jax._sampling.prng import seed_of
 from scsg_jax._solve import driver, loop
 from scsg_jax._solve.implicit import with_derivative

@@ -3,10 +3,11 @@
 import jax
 import jax.numpy as jnp
 
-from scsg_jax._core import checks, settings
-from scsg_jax._core.tree import is_traced
+from scsg_jax._basics import checks
+from scsg_jax._basics.tree import is_traced
 from scsg_jax._data.resolution import least_resolved_column
 from scsg_jax._objective.build import check_labels
+from scsg_jax._runtime import settings
 from scsg_jax._solve.problem import Problem
 from scsg_jax._solve.result import Result
 from scsg_jax._state import Status

@@ -12,7 +12,7 @@ import jax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from scsg_jax._core.tree import flatten, varying_axes
+from scsg_jax._basics.tree import flatten, varying_axes
 
 T = TypeVar("T")
 

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from scsg_jax._core import checks
-from scsg_jax._core.settings import relaxed
-from scsg_jax._core.tree import Loss, PyTree
+from scsg_jax._basics import checks
+from scsg_jax._basics.tree import Loss, PyTree
 from scsg_jax._methods.interface import Method
 from scsg_jax._penalties.base import Penalty
+from scsg_jax._runtime.settings import relaxed
 from scsg_jax._state import Status
 from scsg_jax._sweep.sweep import Sweep, sweep
 

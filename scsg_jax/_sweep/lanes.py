@@ -13,14 +13,14 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
-from scsg_jax._core.control import program
-from scsg_jax._core.settings import relaxed
-from scsg_jax._core.tree import PyTree
+from scsg_jax._basics.tree import PyTree
 from scsg_jax._data.base import on_cpu
 from scsg_jax._data.disk import DiskData
 from scsg_jax._data.sharded import automatic
 from scsg_jax._methods.interface import Method
 from scsg_jax._objective.finite_sum import FiniteSum
+from scsg_jax._runtime.control import program
+from scsg_jax._runtime.settings import relaxed
 from scsg_jax._solve import driver, loop
 from scsg_jax._solve.limits import Limits, Options
 from scsg_jax._solve.problem import Problem

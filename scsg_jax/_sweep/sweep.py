@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import NamedSharding, PartitionSpec
 
-from scsg_jax._core import checks, pairs
-from scsg_jax._core.control import program, when
-from scsg_jax._core.settings import relaxed
-from scsg_jax._core.tree import Loss, PyTree, Scalar, pytree, widen, working_dtype
+from scsg_jax._basics import checks, pairs
+from scsg_jax._basics.tree import Loss, PyTree, Scalar, pytree, widen, working_dtype
 from scsg_jax._methods.interface import Method
 from scsg_jax._penalties.base import Penalty
+from scsg_jax._runtime.control import program, when
+from scsg_jax._runtime.settings import relaxed
 from scsg_jax._sampling.prng import seeds_of
 from scsg_jax._solve import driver, loop
 from scsg_jax._solve.limits import Options

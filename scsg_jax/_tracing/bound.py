@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from scsg_jax._core.tree import flatten
+from scsg_jax._basics.tree import flatten
 
 
 def with_arrays_as_arguments(function: Any) -> tuple[Callable[..., Any], list[Any]]:

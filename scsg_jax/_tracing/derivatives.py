@@ -14,9 +14,9 @@ from jax import lax
 from jax.extend.core import jaxprs_in_params
 from jax.flatten_util import ravel_pytree
 
-from scsg_jax._core.algebra import vdot
-from scsg_jax._core.settings import full_precision
-from scsg_jax._core.tree import PyTree, is_traced, signature
+from scsg_jax._basics.algebra import vdot
+from scsg_jax._basics.tree import PyTree, is_traced, signature
+from scsg_jax._runtime.settings import full_precision
 from scsg_jax._tracing import differences
 from scsg_jax._tracing.differences import Losses
 from scsg_jax._tracing.functions import Computation, Function

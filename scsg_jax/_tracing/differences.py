@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from scsg_jax._core import xp
-from scsg_jax._core.algebra import add_scale, largest, vdot
-from scsg_jax._core.tree import PyTree, Scalar, working_dtype
+from scsg_jax._basics import xp
+from scsg_jax._basics.algebra import add_scale, largest, vdot
+from scsg_jax._basics.tree import PyTree, Scalar, working_dtype
 
 Losses = Callable[[PyTree], jax.Array]  # from a point to some examples' losses
 

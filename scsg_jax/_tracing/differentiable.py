@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax.tree_util import Partial
 
-from scsg_jax._core.tree import PyTree, is_float
+from scsg_jax._basics.tree import PyTree, is_float
 from scsg_jax._tracing.derivatives import tracers_in_rules
 from scsg_jax._tracing.functions import Function, trace
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from scsg_jax._core.tree import PyTree, types_of
+from scsg_jax._basics.tree import PyTree, types_of
 
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 _ENTRYWISE = frozenset(

@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import AbstractMesh, AxisType
 
-from scsg_jax._core import settings
-from scsg_jax._core.programs import Owner
-from scsg_jax._core.tree import PyTree, has_explicit_axes, pytree, signature, static, varying_axes
+from scsg_jax._basics.tree import PyTree, has_explicit_axes, pytree, signature, static, varying_axes
+from scsg_jax._runtime import settings
+from scsg_jax._runtime.programs import Owner
 from scsg_jax._tracing.bound import with_arrays_as_arguments
 from scsg_jax._tracing.identity import Description, describe
 from scsg_jax._tracing.operations import Listing, Values, take_apart

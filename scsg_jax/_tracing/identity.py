@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from scsg_jax._core.tree import is_key, is_traced, signature
+from scsg_jax._basics.tree import is_key, is_traced, signature
 from scsg_jax._tracing.operations import Listing, Values, bind
 
 _ORDER = 2  # of the highest derivative that is ever taken of a user's function

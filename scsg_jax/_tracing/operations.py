@@ -16,7 +16,7 @@ from jax.extend import source_info_util
 from jax.extend.core import Literal
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from scsg_jax._core.tree import has_explicit_axes, is_traced
+from scsg_jax._basics.tree import has_explicit_axes, is_traced
 from scsg_jax._tracing.reads import Read, as_mask, windows
 
 _Tables = dict[str, list[Any]]

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from scsg_jax._core import checks
-from scsg_jax._core.settings import as_the_user, relaxed
-from scsg_jax._core.tree import PyTree, is_traced, strong, widen
+from scsg_jax._basics import checks
+from scsg_jax._basics.tree import PyTree, is_traced, strong, widen
 from scsg_jax._methods.scsg import INNER_LENGTHS
 from scsg_jax._objective.view import variance_reduced
+from scsg_jax._runtime.settings import as_the_user, relaxed
 from scsg_jax._sampling import prng
 from scsg_jax._state import FORMAT_VERSION
 from scsg_jax._transform import wrappers

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import optax
 
-from scsg_jax._core.tree import PyTree
+from scsg_jax._basics.tree import PyTree
 
 Gradient = Callable[[PyTree], PyTree]
 

@@ -4,9 +4,9 @@ import dataclasses
 import math
 import textwrap
 
-from scsg_jax._core.settings import relaxed
-from scsg_jax._core.tree import Loss, PyTree
+from scsg_jax._basics.tree import Loss, PyTree
 from scsg_jax._losses.linear import LinearLoss
+from scsg_jax._runtime.settings import relaxed
 from scsg_jax.theory import _heterogeneity_bounds as bounds
 from scsg_jax.theory._gradients import grad_norms_sq, value_and_grad
 from scsg_jax.theory._plan import Plan, plan

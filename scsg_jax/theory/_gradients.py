@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from scsg_jax._core import checks
-from scsg_jax._core.algebra import norm_sq
-from scsg_jax._core.control import program
-from scsg_jax._core.settings import relaxed
-from scsg_jax._core.tree import Loss, PyTree
+from scsg_jax._basics import checks
+from scsg_jax._basics.algebra import norm_sq
+from scsg_jax._basics.tree import Loss, PyTree
 from scsg_jax._objective.finite_sum import FiniteSum
+from scsg_jax._runtime.control import program
+from scsg_jax._runtime.settings import relaxed
 from scsg_jax._sampling import prng
 from scsg_jax._sampling.batches import Examples
 from scsg_jax.theory._scan import Point

@@ -4,11 +4,11 @@ from typing import Any
 
 import jax
 
-from scsg_jax._core import checks
-from scsg_jax._core.settings import relaxed
-from scsg_jax._core.tree import Loss, PyTree
+from scsg_jax._basics import checks
+from scsg_jax._basics.tree import Loss, PyTree
 from scsg_jax._losses.linear import LinearLoss
 from scsg_jax._objective.linear import LinearSum
+from scsg_jax._runtime.settings import relaxed
 from scsg_jax._sampling.batches import Examples
 from scsg_jax.theory import _smoothness
 from scsg_jax.theory._gradients import grad_norms_sq, value_and_grad

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from scsg_jax._core import checks
-from scsg_jax._core.tree import PyTree
+from scsg_jax._basics import checks
+from scsg_jax._basics.tree import PyTree
 from scsg_jax._methods.interface import Method
 from scsg_jax._methods.scsg import scsg
 from scsg_jax._solve.result import Result

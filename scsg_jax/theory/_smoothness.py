@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from scsg_jax._core.algebra import norm_sq
-from scsg_jax._core.control import program
-from scsg_jax._core.settings import relaxed
-from scsg_jax._core.tree import Loss, PyTree, working_dtype
+from scsg_jax._basics.algebra import norm_sq
+from scsg_jax._basics.tree import Loss, PyTree, working_dtype
 from scsg_jax._losses.linear import LinearLoss
 from scsg_jax._objective.autodiff import AutodiffSum
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._objective.linear import LinearSum
+from scsg_jax._runtime.control import program
+from scsg_jax._runtime.settings import relaxed
 from scsg_jax._sampling.batches import Examples
 from scsg_jax.theory._scan import Point
 

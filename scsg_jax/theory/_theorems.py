@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from scsg_jax._core import checks
+from scsg_jax._basics import checks
 
 
 class Guarantee(NamedTuple):

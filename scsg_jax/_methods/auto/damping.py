@@ -9,17 +9,17 @@ bounds how far a step moves any prediction, whatever those units are.
 import jax
 import optax
 
-from scsg_jax._core import xp
-from scsg_jax._core.algebra import (
+from scsg_jax._basics import xp
+from scsg_jax._basics.algebra import (
     pick,
     zeros_like,
 )
-from scsg_jax._core.control import cond
-from scsg_jax._core.tree import PyTree
+from scsg_jax._basics.tree import PyTree
 from scsg_jax._methods.auto.memory import AutoMemory
 from scsg_jax._objective.autodiff import AutodiffSum
 from scsg_jax._objective.finite_sum import TINY, FiniteSum
 from scsg_jax._objective.linear import LinearSum
+from scsg_jax._runtime.control import cond
 from scsg_jax._sampling import prng
 from scsg_jax._sampling.batches import Examples
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax
 
-from scsg_jax._core import xp
+from scsg_jax._basics import xp
 from scsg_jax._methods.auto.line_search import WHOLE_STEP, Found
 from scsg_jax._methods.auto.memory import AutoMemory
 from scsg_jax._methods.auto.stopping import Evidence

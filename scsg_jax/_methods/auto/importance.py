@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import jax
 
-from scsg_jax._core import xp
-from scsg_jax._core.algebra import pick
-from scsg_jax._core.counter import multiply, word
-from scsg_jax._core.tree import PyTree, Scalar, pytree, static
-from scsg_jax._core.xp import gather
+from scsg_jax._basics import xp
+from scsg_jax._basics.algebra import pick
+from scsg_jax._basics.counter import multiply, word
+from scsg_jax._basics.tree import PyTree, Scalar, pytree, static
+from scsg_jax._basics.xp import gather
 from scsg_jax._methods.auto import damping
 from scsg_jax._methods.auto.memory import AutoMemory
 from scsg_jax._methods.auto.plan import Plan, power_of_two

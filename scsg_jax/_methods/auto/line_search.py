@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from scsg_jax._core import xp
-from scsg_jax._core.algebra import (
+from scsg_jax._basics import xp
+from scsg_jax._basics.algebra import (
     add_scale,
     mul,
     norm_1,
@@ -16,12 +16,12 @@ from scsg_jax._core.algebra import (
     vdot,
     zeros_like,
 )
-from scsg_jax._core.control import choose, cond, each, while_loop
-from scsg_jax._core.tree import PyTree, Scalar
+from scsg_jax._basics.tree import PyTree, Scalar
 from scsg_jax._methods.auto.preconditioners.base import Metric, Step
 from scsg_jax._objective import centring
 from scsg_jax._objective.finite_sum import FiniteSum, Segments
 from scsg_jax._objective.view import Anchor
+from scsg_jax._runtime.control import choose, cond, each, while_loop
 from scsg_jax._sampling.batches import Batch, Examples
 
 WHOLE_STEP = 0.7  # a search that goes this far has not cut the step short

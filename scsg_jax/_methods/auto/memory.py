@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import jax
 
-from scsg_jax._core import xp
-from scsg_jax._core.algebra import (
+from scsg_jax._basics import xp
+from scsg_jax._basics.algebra import (
     zeros_like,
 )
-from scsg_jax._core.tree import PyTree, working_dtype
+from scsg_jax._basics.tree import PyTree, working_dtype
 
 LEAST_DAMPING, MOST_DAMPING = 1e-12, 16.0
 

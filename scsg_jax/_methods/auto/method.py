@@ -9,8 +9,8 @@ from typing import ClassVar, NamedTuple
 import jax
 import optax
 
-from scsg_jax._core import xp
-from scsg_jax._core.algebra import (
+from scsg_jax._basics import xp
+from scsg_jax._basics.algebra import (
     add,
     add_scale,
     all_finite,
@@ -18,9 +18,8 @@ from scsg_jax._core.algebra import (
     equal,
     zeros_like,
 )
-from scsg_jax._core.control import choose, when
-from scsg_jax._core.counter import word
-from scsg_jax._core.tree import PyTree, Scalar
+from scsg_jax._basics.counter import word
+from scsg_jax._basics.tree import PyTree, Scalar
 from scsg_jax._methods.auto import gap, line_search, proposal, records, stopping, tuning
 from scsg_jax._methods.auto.importance import Pool, PoolDraws
 from scsg_jax._methods.auto.memory import AutoMemory, first_memory
@@ -31,6 +30,7 @@ from scsg_jax._methods.interface import HostMethod, Method, Outcome, Stage
 from scsg_jax._objective import centring
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._objective.view import Anchor
+from scsg_jax._runtime.control import choose, when
 from scsg_jax._sampling.batches import Draws, Examples, Stratified
 from scsg_jax._sampling.prng import keys_of, split
 from scsg_jax._state import State, Status

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import optax
 
-from scsg_jax._core.tree import PyTree
+from scsg_jax._basics.tree import PyTree
 from scsg_jax._data.base import on_cpu
 from scsg_jax._methods.auto.preconditioners.base import Fit
 from scsg_jax._methods.auto.preconditioners.general import deflate, equilibrate

@@ -5,14 +5,13 @@ from typing import NamedTuple
 import jax
 import optax
 
-from scsg_jax._core import xp
-from scsg_jax._core.algebra import (
+from scsg_jax._basics import xp
+from scsg_jax._basics.algebra import (
     pick,
     zeros_like,
 )
-from scsg_jax._core.control import choose, cond, each
-from scsg_jax._core.counter import word
-from scsg_jax._core.tree import PyTree, Scalar, strong
+from scsg_jax._basics.counter import word
+from scsg_jax._basics.tree import PyTree, Scalar, strong
 from scsg_jax._methods.auto import damping, importance, tuning
 from scsg_jax._methods.auto.importance import Moments, Pool
 from scsg_jax._methods.auto.memory import AutoMemory
@@ -30,6 +29,7 @@ from scsg_jax._methods.auto.preconditioners.hessian import (
 )
 from scsg_jax._objective.finite_sum import FiniteSum, Secant
 from scsg_jax._objective.view import Anchor
+from scsg_jax._runtime.control import choose, cond, each
 from scsg_jax._sampling.batches import Batch, Examples
 from scsg_jax._sampling.prng import split
 

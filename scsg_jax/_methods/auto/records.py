@@ -2,16 +2,16 @@
 
 import jax
 
-from scsg_jax._core import xp
-from scsg_jax._core.algebra import all_finite, largest, total
-from scsg_jax._core.control import choose
-from scsg_jax._core.tree import strong
+from scsg_jax._basics import xp
+from scsg_jax._basics.algebra import all_finite, largest, total
+from scsg_jax._basics.tree import strong
 from scsg_jax._methods.auto.memory import AutoMemory
 from scsg_jax._methods.auto.plan import Plan
 from scsg_jax._methods.auto.proposal import Proposal
 from scsg_jax._methods.auto.stopping import Evidence
 from scsg_jax._objective import centring
 from scsg_jax._objective.finite_sum import FiniteSum
+from scsg_jax._runtime.control import choose
 from scsg_jax._state import State
 
 _LEAST_EFFECTIVE = 256  # Kish's effective sample size, below which a variance is not trusted

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 import optax
 
-from scsg_jax._core import xp
-from scsg_jax._core.tree import Scalar
+from scsg_jax._basics import xp
+from scsg_jax._basics.tree import Scalar
 from scsg_jax._methods.auto.line_search import Found
 from scsg_jax._methods.auto.memory import AutoMemory
 from scsg_jax._objective.finite_sum import FiniteSum

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax
 import optax
 
-from scsg_jax._core import xp
-from scsg_jax._core.tree import Scalar
+from scsg_jax._basics import xp
+from scsg_jax._basics.tree import Scalar
 from scsg_jax._methods.auto.line_search import WHOLE_STEP, Found
 from scsg_jax._methods.auto.memory import LEAST_DAMPING, MOST_DAMPING, AutoMemory
 from scsg_jax._methods.auto.plan import FEW_ROWS, Plan

@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import jax
 
-from scsg_jax._core import xp
-from scsg_jax._core.algebra import ravel
-from scsg_jax._core.control import choose, kernel, repeat, while_loop
-from scsg_jax._core.tree import PyTree
-from scsg_jax._core.xp import matmul
+from scsg_jax._basics import xp
+from scsg_jax._basics.algebra import ravel
+from scsg_jax._basics.tree import PyTree
+from scsg_jax._basics.xp import matmul
 from scsg_jax._methods.auto.newton.solution import Solution
 from scsg_jax._methods.auto.preconditioners.base import Step
 from scsg_jax._methods.auto.preconditioners.hessian import Hessian
 from scsg_jax._penalties.base import Penalty
+from scsg_jax._runtime.control import choose, kernel, repeat, while_loop
 
 _ITERATIONS = 12  # at one ρ
 _FACTOR = 4.0  # between one ρ and the next

@@ -6,16 +6,15 @@ from typing import NamedTuple
 import jax
 import optax
 
-from scsg_jax._core import xp
-from scsg_jax._core.algebra import (
+from scsg_jax._basics import xp
+from scsg_jax._basics.algebra import (
     add,
     add_scale,
     sub,
     vdot,
     zeros_like,
 )
-from scsg_jax._core.control import cond, kernel, while_loop
-from scsg_jax._core.tree import PyTree, working_dtype
+from scsg_jax._basics.tree import PyTree, working_dtype
 from scsg_jax._methods.auto.newton.solution import Solution
 from scsg_jax._methods.auto.plan import power_of_two
 from scsg_jax._methods.auto.preconditioners.base import (
@@ -30,6 +29,7 @@ from scsg_jax._methods.auto.preconditioners.linear import Centred
 from scsg_jax._objective import centring
 from scsg_jax._objective.finite_sum import FiniteSum, Secant, one_at_a_time
 from scsg_jax._objective.linear import LinearSum
+from scsg_jax._runtime.control import cond, kernel, while_loop
 from scsg_jax._sampling.batches import Examples
 
 _FORCING = 1e-6  # of the squared residual: Nocedal and Wright's η is 1e-3

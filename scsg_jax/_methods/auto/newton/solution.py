@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 
-from scsg_jax._core.tree import Scalar
+from scsg_jax._basics.tree import Scalar
 from scsg_jax._methods.auto.preconditioners.base import Step
 
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import optax
 
-from scsg_jax._core import xp
-from scsg_jax._core.algebra import (
+from scsg_jax._basics import xp
+from scsg_jax._basics.algebra import (
     add,
     cast_like,
     mul,
@@ -15,10 +15,10 @@ from scsg_jax._core.algebra import (
     sub,
     vdot,
 )
-from scsg_jax._core.control import repeat
-from scsg_jax._core.tree import PyTree, Scalar, flatten, pytree, working_dtype
+from scsg_jax._basics.tree import PyTree, Scalar, flatten, pytree, working_dtype
 from scsg_jax._objective.finite_sum import TINY, FiniteSum, Secant
 from scsg_jax._objective.view import Anchor
+from scsg_jax._runtime.control import repeat
 from scsg_jax._sampling import prng
 
 SECANT_SHARE = 0.25  # then a step on one flat example predicts at most twice its loss

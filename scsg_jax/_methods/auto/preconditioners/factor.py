@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from scsg_jax._core import xp
-from scsg_jax._core.xp import matmul
+from scsg_jax._basics import xp
+from scsg_jax._basics.xp import matmul
 from scsg_jax._data.base import on_cpu
 
 _BLOCK = 16

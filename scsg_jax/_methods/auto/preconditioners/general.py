@@ -4,15 +4,14 @@ import functools
 
 import jax
 
-from scsg_jax._core import xp
-from scsg_jax._core.algebra import (
+from scsg_jax._basics import xp
+from scsg_jax._basics.algebra import (
     add_scale,
     cast_like,
     largest,
 )
-from scsg_jax._core.control import repeat
-from scsg_jax._core.tree import PyTree, Scalar, pytree
-from scsg_jax._core.xp import matmul
+from scsg_jax._basics.tree import PyTree, Scalar, pytree
+from scsg_jax._basics.xp import matmul
 from scsg_jax._methods.auto.preconditioners.base import (
     SECANT_SHARE,
     Fit,
@@ -24,6 +23,7 @@ from scsg_jax._methods.auto.preconditioners.base import (
 )
 from scsg_jax._methods.auto.preconditioners.factor import inverse_root
 from scsg_jax._objective.finite_sum import TINY, FiniteSum
+from scsg_jax._runtime.control import repeat
 from scsg_jax._sampling.batches import Examples
 
 _RANK, _TURNS = 16, 3  # of deflation

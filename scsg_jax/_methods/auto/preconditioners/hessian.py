@@ -9,17 +9,16 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from scsg_jax._core import xp
-from scsg_jax._core.algebra import (
+from scsg_jax._basics import xp
+from scsg_jax._basics.algebra import (
     as_rows,
     as_stack,
     ravel,
     sub,
     zeros_like,
 )
-from scsg_jax._core.control import cond, while_loop
-from scsg_jax._core.tree import PyTree, Scalar, pytree
-from scsg_jax._core.xp import matmul
+from scsg_jax._basics.tree import PyTree, Scalar, pytree
+from scsg_jax._basics.xp import matmul
 from scsg_jax._methods.auto.preconditioners.base import (
     Fit,
     Metric,
@@ -32,6 +31,7 @@ from scsg_jax._methods.auto.preconditioners.base import (
 from scsg_jax._methods.auto.preconditioners.factor import inverse_root
 from scsg_jax._objective import centring
 from scsg_jax._objective.finite_sum import TINY, FiniteSum, Secant, rows_for_products
+from scsg_jax._runtime.control import cond, while_loop
 from scsg_jax._sampling.batches import Batch, Examples
 
 ABSENT = TINY**-0.5  # the scale of a parameter that nothing in the batch depends on

@@ -9,13 +9,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from scsg_jax._core import xp
-from scsg_jax._core.algebra import (
+from scsg_jax._basics import xp
+from scsg_jax._basics.algebra import (
     zeros_like,
 )
-from scsg_jax._core.control import repeat
-from scsg_jax._core.tree import PyTree, pytree
-from scsg_jax._core.xp import matmul
+from scsg_jax._basics.tree import PyTree, pytree
+from scsg_jax._basics.xp import matmul
 from scsg_jax._losses.expansion import Expansion, row_dots
 from scsg_jax._methods.auto.preconditioners.base import (
     Fit,
@@ -28,6 +27,7 @@ from scsg_jax._methods.auto.preconditioners.factor import inverse_root
 from scsg_jax._objective.features import Dense
 from scsg_jax._objective.finite_sum import TINY
 from scsg_jax._objective.linear import LinearSum
+from scsg_jax._runtime.control import repeat
 from scsg_jax._sampling.batches import Examples
 
 _SHRINKAGE = 0.01  # the share of an example's mean curvature that every output gets

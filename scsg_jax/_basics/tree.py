@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType
 
-from scsg_jax._core import xp
+from scsg_jax._basics import xp
 
 PyTree = Any
 Scalar = Any  # a Python number or an array of shape ()

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from scsg_jax._core.tree import PyTree, is_float, is_key, is_traced, leaf_name
+from scsg_jax._basics.tree import PyTree, is_float, is_key, is_traced, leaf_name
 
 INT32_MAX = 2**31 - 1
 

@@ -14,8 +14,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec
 
-from scsg_jax._core.control import each
-from scsg_jax._core.tree import PyTree, flatten, signature
+from scsg_jax._basics.tree import PyTree, flatten, signature
+from scsg_jax._runtime.control import each
 
 Lanes = tuple[tuple[bool, ...], ...]  # for each vmap, outermost first: which of `known` it maps
 Evaluate = Callable[[PyTree, PyTree, bool, Lanes], PyTree]

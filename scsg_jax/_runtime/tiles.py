@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from scsg_jax._core import xp
-from scsg_jax._core.control import to_host
-from scsg_jax._core.programs import Compiled
-from scsg_jax._core.tree import PyTree, flatten
+from scsg_jax._basics import xp
+from scsg_jax._basics.tree import PyTree, flatten
+from scsg_jax._runtime.control import to_host
+from scsg_jax._runtime.programs import Compiled
 
 _program = functools.cache(Compiled)
 

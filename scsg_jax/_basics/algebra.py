@@ -9,8 +9,8 @@ import jax
 from jax.flatten_util import ravel_pytree
 from optax.tree import add, mul, sub
 
-from scsg_jax._core import xp
-from scsg_jax._core.tree import PyTree, Scalar, flatten, is_float, working_dtype
+from scsg_jax._basics import xp
+from scsg_jax._basics.tree import PyTree, Scalar, flatten, is_float, working_dtype
 
 __all__ = ["add", "mul", "sub"]  # these use nothing but operators
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 
-from scsg_jax._core.tree import PyTree, types_of
+from scsg_jax._basics.tree import PyTree, types_of
 
 
 def is_complex(tree: PyTree) -> bool:

@@ -9,10 +9,10 @@ from typing import Any
 
 import jax
 
-from scsg_jax._core import xp
-from scsg_jax._core.pieces import Piece, in_pieces
-from scsg_jax._core.settings import full_precision
-from scsg_jax._core.tree import Constant, flatten, is_traced
+from scsg_jax._basics import xp
+from scsg_jax._basics.tree import Constant, flatten, is_traced
+from scsg_jax._runtime.pieces import Piece, in_pieces
+from scsg_jax._runtime.settings import full_precision
 
 _MOST_OWNERS = 32  # each can own a thousand memory maps, of the 65,530 that Linux allows
 

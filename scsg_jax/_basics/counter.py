@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from scsg_jax._core import xp
-from scsg_jax._core.tree import Scalar, is_traced
+from scsg_jax._basics import xp
+from scsg_jax._basics.tree import Scalar, is_traced
 
 _WORD = 2**32
 UNLIMITED = np.array([_WORD - 1, _WORD - 1], np.uint32)

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jax import lax
 
-from scsg_jax._core import xp
-from scsg_jax._core.programs import Compiled
-from scsg_jax._core.tree import flatten
+from scsg_jax._basics import xp
+from scsg_jax._basics.tree import flatten
+from scsg_jax._runtime.programs import Compiled
 
 T = TypeVar("T")
 

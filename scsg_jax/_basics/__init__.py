@@ -1,0 +1,1 @@
+"""Pytrees, checks and counters, in NumPy or in JAX."""

@@ -1,1 +1,0 @@
-"""What every part uses: pytrees, checks of arguments, counters and control flow."""
