@@ -12,7 +12,7 @@ import scsg_jax as sj
 
 
 def test_on_four_devices():
-    tests = ROOT / "tests/on_four_devices.py"
+    tests = ROOT / "tests/data/on_four_devices.py"
     done = python(
         "-m",
         "pytest",
@@ -30,7 +30,7 @@ def test_on_four_devices():
 def two_processes(*arguments):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
-    script = ROOT / "tests/distributed_worker.py"
+    script = ROOT / "tests/support/distributed_worker.py"
     commands = ([sys.executable, script, str(port), rank, *arguments] for rank in "01")
     workers = [subprocess.Popen(command, stdout=subprocess.PIPE, text=True) for command in commands]
     try:

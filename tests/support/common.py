@@ -10,7 +10,7 @@ import numpy as np
 
 from scsg_jax._sampling import prng
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 KEY = jax.random.key(0)
 QUICK_COMPILE = {"XLA_FLAGS": "--xla_backend_optimization_level=0"}  # for short runs in a child
 N, D = 203, 4
