@@ -1,1 +1,1 @@
-"""Run one with `python -m benchmarks.NAME` from the root, on an otherwise idle machine."""
+"""`python -m benchmarks` lists them. Run one from the root, on an otherwise idle machine."""

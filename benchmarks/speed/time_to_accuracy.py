@@ -12,9 +12,9 @@ import numpy as np
 import optax
 
 import scsg_jax as sj
-from benchmarks import common, peers
-from benchmarks.common import KEY, header, row, timed
-from benchmarks.peers import Trace, ladder, time_to, trace
+from benchmarks.support import common, figures, peers
+from benchmarks.support.common import KEY, header, row, timed
+from benchmarks.support.peers import Trace, ladder, time_to, trace
 
 TARGETS = (5e-3, 1e-3, 1e-4)
 UNTIL = 1e-4, 15.0  # a peer is stopped after its first run of over this many seconds
@@ -99,7 +99,7 @@ def traces(name: str) -> dict[str, Trace]:
 def main() -> None:
     warnings.simplefilter("ignore")
     names = ["MNIST", *["Fashion-MNIST"] * ("SCSG_JAX_FASHION_MNIST" in os.environ)]
-    canvas, axes = common.figure(len(names))
+    canvas, axes = figures.figure(len(names))
     for name, ax in zip(names, axes, strict=True):
         for i, (label, points) in enumerate(traces(name).items()):
             ours = label.startswith("auto")
@@ -109,8 +109,4 @@ def main() -> None:
         ax.label_outer()
     canvas.set_figwidth(canvas.get_figwidth() + 1.5)  # for the legend
     canvas.legend(*axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
-    common.save(canvas, "time-to-accuracy")
-
-
-if __name__ == "__main__":
-    main()
+    figures.save(canvas, "time-to-accuracy")

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import scsg_jax as sj
-from benchmarks.common import KEY, header
+from benchmarks.support.common import KEY, header, row
 
 
 def main() -> None:
@@ -24,10 +24,12 @@ def main() -> None:
     def gap(params: dict[str, jax.Array]) -> jax.Array:
         return (params["coef"] - best) @ hessian @ (params["coef"] - best) / 2
 
-    header("f − f* with tuned step sizes")
+    header("log10(f − f*) with tuned step sizes: mean over seeds ± standard error")
     options = {"max_passes": 0.5, "step_sizes": "tune", "metric": gap, "num_seeds": 20}
-    print(sj.compare(loss, loss.init(data), data, methods, key=KEY, **options))
-
-
-if __name__ == "__main__":
-    main()
+    curves = sj.compare(loss, loss.init(data), data, methods, key=KEY, **options).curves
+    marks = [4, 12, 20]  # of a curve's 21 points
+    passes = (f"pass {curves['uniform'].passes[i]:.3g}" for i in marks)
+    row("method", "step size", *passes, "gradients a draw")
+    for name, curve in curves.items():
+        gaps = (f"{curve.mean[i]:.2f} ± {curve.stderr[i]:.2f}" for i in marks)
+        row(name, float(curve.step_size), *gaps, float(curve.gradients_per_example))

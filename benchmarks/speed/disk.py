@@ -1,8 +1,6 @@
 """Data that is not in memory: a computed source of 10⁹ rows, and a 4 GB memmap. Needs Linux."""
 
 import functools
-import multiprocessing
-import re
 import tempfile
 import threading
 from pathlib import Path
@@ -12,7 +10,7 @@ import jax
 import numpy as np
 
 import scsg_jax as sj
-from benchmarks.common import KEY, header, race, row
+from benchmarks.support.common import KEY, header, in_a_new_process, kilobytes, race, row
 
 D, ROWS = 50, 20_000_000
 LOSS = sj.losses.least_squares(intercept=False)
@@ -44,8 +42,7 @@ def peak_memory(folder: str, gap: float | None) -> float:
 
     def watch() -> None:
         while not done.wait(0.002):
-            status = Path("/proc/self/status").read_text()
-            peak.append(int(re.findall(r"RssAnon:\s+(\d+)", status)[0]))
+            peak.append(kilobytes("RssAnon"))
 
     threading.Thread(target=watch).start()
     to_accuracy(open_files(folder), gap)()
@@ -70,9 +67,8 @@ def main() -> None:
         mapped = open_files(folder)
         on_disk = to_accuracy(mapped)
         row("% of the rows drawn for a gap of 1e-3", 100 * float(on_disk().passes))
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            row("GB other than page cache", pool.apply(peak_memory, (folder, 1e-3)))
-            row("the same without a gap", pool.apply(peak_memory, (folder, None)))
+        row("GB other than page cache", in_a_new_process(peak_memory, folder, 1e-3))
+        row("the same without a gap", in_a_new_process(peak_memory, folder, None))
         stores = {"disk": mapped, "memory": jax.device_put(jax.tree.map(np.array, mapped))}
         run = functools.partial(sj.minimize, LOSS, {"coef": 0 * TRUTH}, key=KEY)
         methods = {
@@ -86,7 +82,3 @@ def main() -> None:
         for name, (method, limit) in methods.items():
             times = race({k: functools.partial(run, x, method, **limit) for k, x in stores.items()})
             row(f"{name}: seconds, and over memory", times["disk"], times["disk"] / times["memory"])
-
-
-if __name__ == "__main__":
-    main()

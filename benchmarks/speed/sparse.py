@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse
 
 import scsg_jax as sj
-from benchmarks import peers
-from benchmarks.common import header, race, row
-from benchmarks.peers import ladder, time_to, trace
+from benchmarks.support import peers
+from benchmarks.support.common import header, race, row
+from benchmarks.support.peers import ladder, time_to, trace
 
 
 def sparse_problem(n: int, d: int, entries: int, skew: float) -> tuple[Any, np.ndarray]:
@@ -52,7 +52,3 @@ def main() -> None:
         )
         solvers = {f"scikit-learn {s}": (peers.scikit_learn(problem, s), ladder()) for s in names}
         contest(f"Sparse, {columns} columns", problem, 1e-4, solvers)
-
-
-if __name__ == "__main__":
-    main()

@@ -10,9 +10,9 @@ import numpy as np
 import optax
 
 import scsg_jax as sj
-from benchmarks import common
-from benchmarks.common import KEY, header, row
-from benchmarks.transform import batch_loss, initial, train
+from benchmarks.support import common
+from benchmarks.support.common import KEY, header, row
+from benchmarks.support.mlp import batch_loss, initial, train
 
 PASSES, SEEDS, N, MINIBATCH = 9, 3, 60_000, 32
 
@@ -122,7 +122,3 @@ def main() -> None:
                 losses(rate / 2)[0],
                 losses(2 * rate)[0],
             )
-
-
-if __name__ == "__main__":
-    main()

@@ -18,7 +18,7 @@ from nemos.solvers._svrg import SVRG
 from sklearn.linear_model import LogisticRegression
 
 import scsg_jax as sj
-from benchmarks.common import KEY, header, paper_data, paper_loss, race, row
+from benchmarks.support.common import KEY, header, paper_data, paper_loss, race, row
 
 STEP, EPOCHS = 2.0**-9, 2
 
@@ -69,7 +69,3 @@ def main() -> None:
     header("Microseconds for an inner step, and the ratio to ours")
     for name, seconds in times.items():
         row(name, 1e6 * seconds / count, seconds / times["ours, weights 9 × 785"])
-
-
-if __name__ == "__main__":
-    main()

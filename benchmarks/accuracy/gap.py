@@ -8,11 +8,10 @@ import jax
 import numpy as np
 
 import scsg_jax as sj
-from benchmarks import exact
-from benchmarks.common import KEY, header, row
+from benchmarks.support import exact
+from benchmarks.support.common import KEY, header, on_coefficients, row
 
 N = 10**6
-MASK = {"coef": True, "intercept": False}
 
 
 class Case(NamedTuple):
@@ -81,13 +80,8 @@ def true_gap(case: Case) -> Callable[[Any], float]:
 def solver(case: Case) -> Callable[..., sj.Result]:
     ready = getattr(sj.losses, case.kind)()
     loss = (lambda params, example: ready(params, example)) if case.own else ready
-    penalty = (
-        sj.penalties.l1(case.l1, mask=MASK) if case.l1 else sj.penalties.l2(case.l2, mask=MASK)
-    )
-    data, options = (
-        (case.X, case.y.astype(np.float32)),
-        {"weights": case.counts, "penalty": penalty},
-    )
+    data = case.X, case.y.astype(np.float32)
+    options = {"weights": case.counts, "penalty": on_coefficients(case.l1, case.l2)}
 
     def solve(start: Any, **limits: Any) -> sj.Result:
         if isinstance(start, sj.State):
@@ -105,14 +99,15 @@ def cheapest(solve: Callable[..., sj.Result], key: jax.Array, gap: Any, request:
     return float(result.passes)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+def flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--match", default="", help="only the problems with this in their name")
-    arguments = parser.parse_args()
-    keys = jax.random.split(KEY, arguments.seeds)
+
+
+def main(seeds: int, match: str) -> None:
+    keys = jax.random.split(KEY, seeds)
     header("Request, seeds within it, worst gap over it, passes, and those over the cheapest stop")
-    for case in (case for case in cases() if arguments.match in case.name):
+    for case in (case for case in cases() if match in case.name):
         solve, gap = solver(case), true_gap(case)
         for request in case.gaps:
             results = [solve(key, gap=request) for key in keys]
@@ -121,7 +116,3 @@ def main() -> None:
             least = float(np.mean([cheapest(solve, key, gap, request) for key in keys[:8]]))
             within = f"{(gaps <= 1).sum()} of {len(keys)}"
             row(case.name, request, within, float(gaps.max()), passes, passes / least)
-
-
-if __name__ == "__main__":
-    main()

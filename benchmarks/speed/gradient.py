@@ -15,8 +15,8 @@ from scipy import special
 from scipy.sparse import linalg
 
 import scsg_jax as sj
-from benchmarks import common
-from benchmarks.common import KEY, header, row, timed
+from benchmarks.support import common
+from benchmarks.support.common import KEY, header, row, timed
 
 TRAINING, LOSS, ERROR = 50_000, sj.losses.softmax(10), 0.01
 STRENGTHS = np.full(784, 1e-4, np.float32)
@@ -137,7 +137,3 @@ def main() -> None:
 
     costs(data, error)
     peers(data, error)
-
-
-if __name__ == "__main__":
-    main()

@@ -1,13 +1,13 @@
 """Throughput on whatever back end JAX finds: CPU, GPU or TPU. It needs no data and no extras."""
 
 import functools
-import time
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
 import scsg_jax as sj
+from benchmarks.support.common import header, row, timed
 
 
 def main(n: int = 500_000, d: int = 256, classes: int = 10) -> None:
@@ -26,17 +26,8 @@ def main(n: int = 500_000, d: int = 256, classes: int = 10) -> None:
         ),
         "auto, until it converges": minimize,
     }
-    print(f"JAX {jax.__version__} on {jax.device_count()} × {jax.devices()[0].device_kind}")
-    print(f"{'':26}{'first call':>12}{'second':>10}{'examples/s':>14}")
+    header(f"Throughput with {jax.device_count()} device(s)")
+    row("call", "first call, s", "second, s", "examples a second")
     for name, run in runs.items():
-        seconds = []
-        for _ in range(2):
-            start = time.perf_counter()
-            result = jax.block_until_ready(run())
-            seconds.append(time.perf_counter() - start)
-        rate = float(result.passes.sum()) * n / seconds[1]
-        print(f"{name:26}{seconds[0]:10.2f} s{seconds[1]:8.2f} s{rate:14,.0f}")
-
-
-if __name__ == "__main__":
-    main()
+        (first, _), (second, result) = timed(run), timed(run)
+        row(name, first, second, f"{float(result.passes.sum()) * n / second:,.0f}")

@@ -8,7 +8,7 @@ import scipy.sparse
 from scipy import special
 
 import scsg_jax as sj
-from benchmarks import common
+from benchmarks.support import common
 
 
 class Shape(NamedTuple):
@@ -20,10 +20,7 @@ class Shape(NamedTuple):
 
     @property
     def penalty(self) -> sj.penalties.Penalty:
-        mask = {"coef": True, "intercept": False}
-        return (
-            sj.penalties.l1(self.l1, mask=mask) if self.l1 else sj.penalties.l2(self.l2, mask=mask)
-        )
+        return common.on_coefficients(self.l1, self.l2)
 
     def value(self, params: Any) -> float:
         """The objective in float64, by NumPy."""

@@ -10,11 +10,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax.tree_util import Partial
-from matplotlib.figure import Figure
 
 import scsg_jax as sj
-from benchmarks import common
-from benchmarks.common import KEY, header, row
+from benchmarks.support import figures
+from benchmarks.support.common import KEY, header, row
 
 FEATURES, SEEDS, LOSS = 20, 3, sj.losses.least_squares(intercept=False)
 SIZES, EPOCHS = [10**3, 10**4, 10**5], [1 / 64, 1 / 8, 1, 2, 4, 16]
@@ -105,8 +104,9 @@ class Problem:
 
 
 def main() -> None:
-    canvas = Figure(figsize=(13, 4.8), layout="constrained")
-    for ax, panel in zip(canvas.subplots(1, 3), PANELS, strict=True):
+    jax.config.update("jax_enable_x64", True)
+    canvas, axes = figures.figure(len(PANELS), size=(13, 4.8), sharey=False)
+    for ax, panel in zip(axes, PANELS, strict=True):
         header(f"Examples drawn at {panel.title}")
         costs: dict[str, list[float]] = {}
         for n, kappa in panel.points:
@@ -124,14 +124,7 @@ def main() -> None:
             line = "o-" if i < 6 else "s--" if i < 9 else "^:"
             ax.loglog(sizes if by_size else kappas, found, line, markersize=4, label=name, **style)
         ax.set(title=panel.title, xlabel="n" if by_size else "κ", ylabel="examples drawn")
-        ax.grid(alpha=0.25)
-        ax.spines[["top", "right"]].set_visible(False)
     canvas.legend(
         *ax.get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False
     )
-    common.save(canvas, "table-1")
-
-
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    main()
+    figures.save(canvas, "table-1")

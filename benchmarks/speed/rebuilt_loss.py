@@ -1,7 +1,6 @@
 """What tracing at every call costs: a warm `step`, and memory over 500 losses. Needs Linux."""
 
 import functools
-import re
 from pathlib import Path
 
 import jax
@@ -9,7 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 
 import scsg_jax as sj
-from benchmarks.common import KEY, header, logistic_loss, logistic_problem, race, row
+from benchmarks.support.common import (
+    KEY,
+    header,
+    kilobytes,
+    logistic_loss,
+    logistic_problem,
+    race,
+    row,
+)
 
 DATA = jax.device_put(logistic_problem(2000, 5))
 
@@ -51,11 +58,10 @@ def memory() -> None:
 
         sj.minimize(loss, np.zeros(5), DATA, key=KEY)
         if solves in (1, 10, 50) or solves % 100 == 0:
-            resident = re.findall(r"VmRSS:\s+(\d+)", Path("/proc/self/status").read_text())[0]
             maps = Path("/proc/self/maps").read_text().count("\n")
-            row(solves, int(resident) // 1024, maps)
+            row(solves, kilobytes("VmRSS") // 1024, maps)
 
 
-if __name__ == "__main__":
+def main() -> None:
     steps()
     memory()

@@ -2,7 +2,6 @@
 
 import argparse
 import functools
-import multiprocessing
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -12,16 +11,11 @@ import numpy as np
 import optax
 
 import scsg_jax as sj
-from benchmarks import peers, shapes
-from benchmarks.common import KEY, header, row, timed
-from benchmarks.shapes import SHAPES, Shape
+from benchmarks.support import peers, shapes
+from benchmarks.support.common import KEY, header, in_a_new_process, row, timed
+from benchmarks.support.shapes import SHAPES, Shape
 
 RELATIVE_GAP = 1e-6
-
-
-def in_a_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(function, arguments)
 
 
 def first_and_second(function: Callable[[], Any]) -> tuple[float, float]:
@@ -137,18 +131,15 @@ def with_a_gap(with_peers: bool) -> None:
             row("", peer, seconds, value - best)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+def flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--match", default="", help="only the problems with this in their name")
     parser.add_argument("--alone", action="store_true", help="leave the peers out")
-    arguments = parser.parse_args()
+
+
+def main(match: str, alone: bool) -> None:
     warnings.simplefilter("ignore")
-    against_peers(arguments.match, not arguments.alone)
-    if arguments.match in ("", "other"):
+    against_peers(match, not alone)
+    if match in ("", "other"):
         other_losses_and_methods()
-    if arguments.match in ("", "gap="):
-        with_a_gap(not arguments.alone)
-
-
-if __name__ == "__main__":
-    main()
+    if match in ("", "gap="):
+        with_a_gap(not alone)

@@ -1,21 +1,23 @@
 """Timing, data and output for the benchmarks."""
 
+import multiprocessing
 import os
 import platform
+import re
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from matplotlib.figure import Figure
 
+import scsg_jax as sj
 from scsg_jax._cli.datasets import load, read_idx
 
 KEY = jax.random.key(0)
-FIGURES = Path(__file__).parent.parent / "docs" / "figures"
 _VARIABLES = {"MNIST": "SCSG_JAX_MNIST", "Fashion-MNIST": "SCSG_JAX_FASHION_MNIST"}
 
 
@@ -45,6 +47,17 @@ def race(functions: dict[Any, Callable[[], Any]], rounds: int = 7) -> dict[Any, 
     return {name: min(round_[name] for round_ in times[1:]) for name in functions}
 
 
+def in_a_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, where nothing has been traced, compiled or allocated yet."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def kilobytes(field: str) -> int:
+    """One of Linux's figures for the memory of this process, such as VmRSS."""
+    return int(re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[0])
+
+
 def header(title: str) -> None:
     device = jax.devices()[0].device_kind
     print(f"\n{title} (JAX {jax.__version__}, Python {platform.python_version()}, {device})")
@@ -55,18 +68,10 @@ def row(*cells: Any) -> None:
     print("| " + " | ".join(shown) + " |", flush=True)
 
 
-def figure(panels: int = 1) -> tuple[Figure, Any]:
-    canvas = Figure(figsize=(1.2 + 5 * panels, 4), layout="constrained")
-    axes = canvas.subplots(1, panels, sharey=True, squeeze=False)[0]
-    for ax in axes:
-        ax.grid(alpha=0.25)
-        ax.spines[["top", "right"]].set_visible(False)
-    return canvas, axes
-
-
-def save(canvas: Figure, name: str) -> None:
-    FIGURES.mkdir(exist_ok=True)
-    canvas.savefig(FIGURES / f"{name}.png", dpi=110)
+def on_coefficients(l1: float = 0.0, l2: float = 0.0) -> sj.penalties.Penalty:
+    """The l1 penalty if it has a strength, and else the l2. Both leave the intercept free."""
+    mask = {"coef": True, "intercept": False}
+    return sj.penalties.l1(l1, mask=mask) if l1 else sj.penalties.l2(l2, mask=mask)
 
 
 def paper_loss(weights: jax.Array, example: tuple[jax.Array, jax.Array]) -> jax.Array:

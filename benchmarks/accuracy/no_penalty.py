@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 import scsg_jax as sj
-from benchmarks.common import KEY, header, images, row
+from benchmarks.support.common import KEY, header, images, row
 
 BUDGETS = [1, 5, 8, 20]
 
@@ -24,7 +24,3 @@ def main() -> None:
         row(f"{name}: worst loss", *history.metrics["loss"].max(axis=0).tolist())
         row("most passes drawn", *history.passes.max(axis=0).tolist())
         row("mean log10‖∇f‖²", *np.log10(history.metrics["grad_norm_sq"]).mean(axis=0).tolist())
-
-
-if __name__ == "__main__":
-    main()

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 
 import scsg_jax as sj
-from benchmarks import common
-from benchmarks.common import KEY, header, logistic_loss, logistic_problem, race, row, timed
+from benchmarks.support import common
+from benchmarks.support.common import KEY, header, logistic_loss, logistic_problem, race, row, timed
 
 
 def compiling(data: Any) -> None:
@@ -95,7 +95,3 @@ def main() -> None:
     heterogeneity(data)
     stage_against_n()
     sweeps()
-
-
-if __name__ == "__main__":
-    main()

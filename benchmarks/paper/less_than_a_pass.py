@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import scsg_jax as sj
-from benchmarks import common
-from benchmarks.common import KEY, header, row
+from benchmarks.support import common, figures
+from benchmarks.support.common import KEY, header, row
 
 ACCURACY, D, SEEDS = 1e-2, 10, 10
 SIZES = [10**4, 10**5, 10**6, 10**7]
@@ -54,15 +54,11 @@ def main() -> None:
     needed = [examples_needed(n) for n in SIZES]
     for n, costs in zip(SIZES, needed, strict=True):
         row(f"{n:,}", *(f"{cost:,.0f}" for cost in costs.values()))
-    canvas, (ax,) = common.figure()
+    canvas, (ax,) = figures.figure()
     for name in needed[0]:
         ax.loglog(SIZES, [costs[name] for costs in needed], "o-", label=name)
     ax.loglog(SIZES, SIZES, ":", color="grey", label="one pass")
     ax.set(xlabel="n", ylabel="examples drawn", title=f"Cost of reaching f − f* ≤ {ACCURACY}")
     ax.legend(frameon=False)
-    common.save(canvas, "less-than-a-pass")
+    figures.save(canvas, "less-than-a-pass")
     heterogeneity_of_mnist()
-
-
-if __name__ == "__main__":
-    main()

@@ -18,7 +18,8 @@ import optax
 from sklearn.linear_model import Lasso, LogisticRegression
 
 import scsg_jax as sj
-from benchmarks.common import KEY, timed
+from benchmarks.support.common import KEY, on_coefficients, timed
+from benchmarks.support.shapes import Shape
 
 Params = dict[str, Any]
 Trace = list[tuple[float, float]]  # seconds, and f − f*
@@ -32,15 +33,7 @@ class Problem(NamedTuple):
 
     def value(self, params: Params) -> float:
         """The objective in float64, by NumPy."""
-        coef, intercept = (np.asarray(params[name], float) for name in ("coef", "intercept"))
-        coef, total = np.atleast_2d(coef), 0.0
-        for start in range(0, len(self.y), 5000):
-            z = self.X[start : start + 5000] @ coef.T + intercept.ravel()
-            z = np.pad(z, ((0, 0), (1, 0))) if len(coef) == 1 else z
-            own = z[np.arange(len(z)), self.y[start : start + 5000].astype(int)]
-            top = z.max(axis=1)
-            total += (np.log(np.exp(z - top[:, None]).sum(axis=1)) + top - own).sum()
-        return total / len(self.y) + self.ridge / 2 * (coef**2).sum()
+        return Shape(self.X, self.y, self.loss, l2=self.ridge).value(params)
 
     def minimum(self) -> float:
         """f*, from scikit-learn's Newton-CG in float64."""
@@ -91,7 +84,7 @@ def time_to(points: Trace, target: float) -> float:
 def ours(problem: Problem, key: jax.Array = KEY, loss: Any = None) -> Any:
     """From the NumPy arrays."""
     data = problem.X, problem.y
-    penalty = sj.penalties.l2(problem.ridge, mask={"coef": True, "intercept": False})
+    penalty = on_coefficients(l2=problem.ridge)
 
     def solve(gap: float | None) -> sj.Result:
         start = problem.loss.init(data)
@@ -110,8 +103,8 @@ def scikit_learn(problem: Problem, solver: str, tol: float = 0) -> Callable[[int
     return solve
 
 
-def stopping_by_itself(shape: Any, peer: str, tol: float) -> Params:
-    """A fit of a `shapes.Shape` by glum, or by a solver of scikit-learn's."""
+def stopping_by_itself(shape: Shape, peer: str, tol: float) -> Params:
+    """A fit by glum, or by a solver of scikit-learn's."""
     n, d = shape.X.shape
     if peer == "glum":
         from glum import GeneralizedLinearRegressor

@@ -1,0 +1,1 @@
+"""How near the minimum a fit ends."""
