@@ -1,14 +1,21 @@
-"""Getting along with the wrappers of optax that change what `update` is given."""
+"""Getting along with the wrappers of optax that change what `update` is given.
+
+A wrapper inside the transformation shows in the parameters or the state. One around it hands over
+too little, so `_callers` looks for it on the call stack. What that assumes of optax is pinned by
+`tests/transform/test_wrappers.py`.
+"""
 
 import inspect
-import sys
+import traceback
+import warnings
 from collections.abc import Callable, Iterator
+from types import FrameType
 from typing import Any
 
 import jax
 import optax
 
-from scsg_jax._basics.tree import PyTree
+from scsg_jax._basics.tree import PyTree, is_traced
 
 Gradient = Callable[[PyTree], PyTree]
 
@@ -20,8 +27,8 @@ def fast(params: PyTree) -> PyTree:
 
 def refuse_lookahead_around() -> None:
     """Its `update` would fail on the keyword `grad_fn` before it called ours."""
-    caller = next(x for x in _frames() if not _module(x).startswith("scsg_jax."))
-    if _module(caller) == optax.lookahead.__module__:
+    module, _ = next(_callers())
+    if module == optax.lookahead.__module__:
         raise ValueError(
             "lookahead passes no grad_fn on, so put it inside: "
             "scsg_transform(optax.lookahead(optimizer, ...), anchor_steps, key=key)."
@@ -47,30 +54,51 @@ def of_one_argument(grad_fn: Callable[..., PyTree]) -> Gradient:
 def on_branch(grad_fn: Gradient, params: PyTree) -> Gradient:
     """Under `masked` or `partition`, the gradient for our branch, with the others where they are.
 
-    Those wrappers hide the other parameters, which `grad_fn` needs, and offer no way to ask for
-    them. So they are looked up among the arguments of the wrapper's own `update`.
+    Those wrappers hide the other parameters, which `grad_fn` needs.
     """
-    if not _holds(params, optax.MaskedNode):
-        return grad_fn
-    ours = (x for x in _frames() if _module(x) == optax.MaskedNode.__module__)
-    found = (frame.f_locals.get("params") for frame in ours)
-    whole = next((x for x in found if x is not None and not _holds(x, optax.MaskedNode)), None)
+    whole = unmasked() if _holds(params, optax.MaskedNode) else None
     if whole is None:
         return grad_fn
+    given = set(map(id, jax.tree.leaves(whole)))
+    if any(is_traced(leaf) and id(leaf) not in given for leaf in jax.tree.leaves(params)):
+        warnings.warn(
+            "scsg_transform seems to be under a jit inside masked or partition, where grad_fn may "
+            "see the other branches as they were when it was compiled; put the jit around them.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
 
-    def merged(branch: PyTree, hidden: PyTree, shown: PyTree) -> PyTree:
+    def merged(hidden: PyTree, shown: PyTree) -> PyTree:
         def choose(own: Any, hidden: Any, shown: Any) -> Any:
             return hidden if isinstance(own, optax.MaskedNode) else shown
 
-        return jax.tree.map(choose, branch, hidden, shown, is_leaf=_is_a(optax.MaskedNode))
+        return jax.tree.map(choose, params, hidden, shown, is_leaf=_is_a(optax.MaskedNode))
 
     def gradient(branch: PyTree) -> PyTree:
         try:
-            return merged(branch, branch, grad_fn(merged(branch, whole, branch)))
+            return merged(branch, grad_fn(merged(whole, branch)))
         except (TypeError, ValueError):  # it was written for the branch alone
             return grad_fn(branch)
 
     return gradient
+
+
+def unmasked() -> PyTree | None:
+    """The `params` that the `masked` around us was given, or None if the user did the masking."""
+    for module, frame in _callers():
+        if module == optax.masked.__module__:
+            params = frame.f_locals.get("params")
+            if not _holds(params, optax.MaskedNode):  # else there is another `masked` further out
+                return params
+    return None
+
+
+def _callers() -> Iterator[tuple[str, FrameType]]:
+    """The calls under way outside this package, each with its module's name, the nearest first."""
+    for frame, _ in traceback.walk_stack(inspect.currentframe()):
+        module = frame.f_globals.get("__name__", "")
+        if not module.startswith("scsg_jax."):
+            yield module, frame
 
 
 def _is_a(kind: type) -> Callable[[Any], bool]:
@@ -79,13 +107,3 @@ def _is_a(kind: type) -> Callable[[Any], bool]:
 
 def _holds(tree: PyTree, kind: type) -> bool:
     return any(map(_is_a(kind), jax.tree.leaves(tree, _is_a(kind))))
-
-
-def _frames() -> Iterator[Any]:
-    frame: Any = sys._getframe()
-    while frame := frame.f_back:
-        yield frame
-
-
-def _module(frame: Any) -> str:
-    return frame.f_globals.get("__name__", "")
