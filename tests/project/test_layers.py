@@ -1,0 +1,109 @@
+"""Imports inside the package run one way. The source is read, never imported."""
+
+import ast
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+PACKAGE = Path(__file__).parents[2] / "scsg_jax"
+
+# A part may import from its own floor and from those below it.
+FLOORS = [
+    {"__main__", "_cli"},
+    {"__init__"},  # so `import scsg_jax` loads nothing above, and nothing below imports it
+    {"_sweep", "theory"},
+    {"_solve", "_implicit"},
+    {"_methods", "methods", "_transform"},
+    {"_curvature"},
+    {"_objective", "_losses", "losses", "_penalties", "penalties"},
+    {"_data", "_sampling"},
+    {"_tracing"},
+    {"_runtime"},
+    {"_basics", "_state"},
+]
+DEPTH = {part: depth for depth, floor in enumerate(FLOORS) for part in floor}
+
+
+def imported(source, package):
+    """The line and the full name of all that `source` imports, inside functions too."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            yield from ((node.lineno, alias.name) for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            yield from ((node.lineno, f"{module}.{alias.name}") for alias in node.names)
+
+
+def within(name, module):
+    return f"{name}.".startswith(f"{module}.")
+
+
+def part_of(name):
+    """`scsg_jax._data.disk` is in `_data`; `scsg_jax` and `scsg_jax.minimize` are in `__init__`."""
+    part = name.partition(".")[2].partition(".")[0]
+    return part if part in DEPTH else "__init__"
+
+
+def module_of(path):
+    return ".".join(path.with_suffix("").parts)
+
+
+@pytest.fixture(scope="module")
+def files():
+    return sorted(path.relative_to(PACKAGE.parent) for path in PACKAGE.rglob("*.py"))
+
+
+@pytest.fixture(scope="module")
+def refuse(files):
+    """Fails with a list of the imports for which `forbidden(importer, imported)` holds."""
+    imports = [
+        (path, line, name)
+        for path in files
+        for line, name in imported((PACKAGE.parent / path).read_bytes(), ".".join(path.parts[:-1]))
+    ]
+
+    def check(forbidden):
+        found = [
+            f"{path}:{line} imports {name}"
+            for path, line, name in imports
+            if forbidden(module_of(path), name)
+        ]
+        assert not found, "\n".join(found)
+
+    return check
+
+
+def test_every_part_has_a_floor(files):
+    assert {path.with_suffix("").parts[1] for path in files} == set(DEPTH)
+
+
+def test_imports_run_down_the_floors(refuse):
+    refuse(
+        lambda module, name: (
+            within(name, "scsg_jax") and DEPTH[part_of(name)] < DEPTH[part_of(module)]
+        )
+    )
+
+
+def test_nothing_imports_the_private_part_of_jax(refuse):
+    refuse(lambda _, name: within(name, "jax._src"))
+
+
+@pytest.mark.parametrize("user", ["scsg_jax._implicit", "scsg_jax._solve.loop"])
+def test_the_loop_and_the_derivative_know_nothing_of_auto(files, refuse, user):
+    assert any(within(module_of(path), user) for path in files)
+    refuse(lambda module, name: within(module, user) and within(name, "scsg_jax._methods.auto"))
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "import scsg_jax._methods.auto as x",
+        "from scsg_jax._methods import auto",
+        "from .._methods import auto",
+        "def f():\n    from scsg_jax._methods import auto",
+    ],
+)
+def test_every_way_to_write_an_import_is_seen(source):
+    assert [name for _, name in imported(source, "scsg_jax._solve")] == ["scsg_jax._methods.auto"]
