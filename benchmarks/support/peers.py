@@ -19,6 +19,7 @@ from sklearn.linear_model import Lasso, LogisticRegression
 
 import scsg_jax as sj
 from benchmarks.support.common import KEY, on_coefficients, timed
+from benchmarks.support.contest import lbfgs_step
 from benchmarks.support.shapes import Shape
 
 Params = dict[str, Any]
@@ -161,10 +162,7 @@ def lbfgs(problem: Problem, data: Any) -> Callable[[int], Params]:
             return problem.mean_loss(params, *data)
 
         def iterate(_: int, carry: Any) -> Any:
-            params, state = carry
-            now, grad = optax.value_and_grad_from_state(value)(params, state=state)
-            updates, state = tx.update(grad, state, params, value=now, grad=grad, value_fn=value)
-            return optax.apply_updates(params, updates), state
+            return lbfgs_step(tx, value, *carry)[:2]
 
         tx, start = optax.lbfgs(memory_size=30), problem.loss.init(data)
         return jax.lax.fori_loop(0, work, iterate, (start, tx.init(start)))[0]
