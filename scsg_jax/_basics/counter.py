@@ -35,9 +35,11 @@ def _multiply(a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
     return a_high * b_high + (cross >> 16) + (carried >> 16), a * b
 
 
-def add(count: jax.Array, amount: Scalar, times: Scalar = 1) -> jax.Array:
+def add(count: jax.Array, amount: Scalar, times: Scalar | None = None) -> jax.Array:
     """`count + amount * times`."""
-    high, low = multiply(amount, times)
+    if isinstance(times, int) and times == 0:
+        return count
+    high, low = (np.uint32(0), word(amount)) if times is None else multiply(amount, times)
     total = count[1] + low
     return xp.stack([count[0] + high + (total < low), total])
 

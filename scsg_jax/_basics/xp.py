@@ -72,6 +72,13 @@ def where(condition: Any, x: Any, y: Any) -> Any:
     return np.where(condition, x, y)
 
 
+def pack(numbers: list[Any], dtype: Any) -> Any:
+    """Scalars as a vector. XLA's CPU back end computes up to eight of them in one kernel."""
+    if _ON_HOST.get():
+        return np.array(numbers, dtype)
+    return jnp.stack([lax.convert_element_type(x, dtype) for x in numbers])
+
+
 def iota(size: int, dtype: Any = np.int32) -> Any:
     return np.arange(size, dtype=dtype) if _ON_HOST.get() else lax.iota(dtype, size)
 

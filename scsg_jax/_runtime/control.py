@@ -34,7 +34,7 @@ def repeat(count: Any, step: Callable[[Any, T], T], value: T) -> T:
 
 def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """For branches that do not read the data; see `when`."""
-    if xp.on_host():
+    if xp.on_host() or isinstance(condition, bool):
         return if_true() if condition else if_false()
     return lax.cond(condition, if_true, if_false)
 
@@ -51,7 +51,7 @@ def when(condition: Any, function: Callable[[T], T], operand: T) -> T:
     not, and is skipped when no lane needs it. The barrier stops the compiler from moving the work
     out of that loop.
     """
-    if xp.on_host():
+    if xp.on_host() or isinstance(condition, bool):
         return function(operand) if condition else operand
 
     def once(loop: tuple[jax.Array, T]) -> tuple[jax.Array, T]:

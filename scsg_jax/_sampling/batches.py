@@ -121,6 +121,10 @@ def sample_subset(key: jax.Array, population: int, size: Scalar, limit: int | No
     return Subset(key, population, jnp.minimum(size, limit), limit)
 
 
+def power_of_two(least: int) -> int:
+    return 1 << (least - 1).bit_length()
+
+
 def spread_rows(population: int, count: int) -> np.ndarray:
     """A few row numbers, from 0 on. Multiples of the golden ratio follow no period in the data."""
     return (np.arange(min(population, count)) * (5**0.5 - 1) / 2 % 1 * population).astype(np.int64)
