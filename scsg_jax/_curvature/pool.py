@@ -1,0 +1,135 @@
+"""A bounded sample of a batch's examples, in which each is as likely as it is important."""
+
+from typing import Any, NamedTuple
+
+import jax
+
+from scsg_jax._basics import xp
+from scsg_jax._basics.algebra import pick
+from scsg_jax._basics.counter import multiply, word
+from scsg_jax._basics.tree import PyTree, Scalar, pytree, static
+from scsg_jax._basics.xp import gather
+from scsg_jax._sampling import prng
+from scsg_jax._sampling.batches import Batch, Examples, Stratified, power_of_two
+
+
+class Pool(NamedTuple):
+    """Slots, each of which one example represents. A spare one at the end takes what is dropped.
+
+    A batch may exceed the pool. Its examples then share slots, of which there is a power of two.
+    """
+
+    total: jax.Array  # the priorities of all examples that share the slot
+    examples: Examples  # the representatives, with their priorities as weights
+
+    @staticmethod
+    def empty(size: int, kept: PyTree) -> "Pool":
+        """`kept` has the shapes of what an example brings along."""
+
+        def blank(dtype: Any, *shape: int) -> jax.Array:
+            return xp.zeros((size + 1, *shape), dtype)
+
+        kept = jax.tree.map(lambda x: blank(x.dtype, *x.shape), kept)
+        return Pool(blank(xp.float32), Examples(blank(xp.int32), blank(xp.float32), kept=kept))
+
+    @staticmethod
+    def uniform(key: jax.Array, n: int, size: int) -> "Pool":
+        """Of all the data, if no example is known to matter more than another."""
+        index = Stratified(key, n, size).at(xp.minimum(xp.iota(size + 1), size - 1)).index
+        ones = xp.ones(size + 1, xp.float32)
+        return Pool(ones * (n / size), Examples(index, ones))
+
+    def admit(
+        self, times: jax.Array | None, key: jax.Array, new: Examples, positions: jax.Array
+    ) -> tuple["Pool", jax.Array | None]:
+        """Examples that share a slot race for it, and a high priority tends to arrive early.
+
+        `times` says when each representative arrived. It is None if no slot is shared.
+        """
+        assert new.weight is not None
+        size = len(self.total) - 1
+        slot = positions if times is None else positions & (size - 1)
+        slot = xp.where(positions >= 0, slot, size)
+        total = xp.scatter(self.total, slot, new.weight, "add")
+        if times is not None:
+            arrival = -xp.log(prng.uniform(key, positions)) / new.weight
+            times = xp.scatter(times, slot, arrival, "min")
+            first = arrival <= gather(times, slot)
+            if xp.on_host():
+                slot, new = pick((slot, new), xp.flatnonzero(first))
+            else:
+                slot = xp.where(first, slot, size)
+        examples = jax.tree.map(lambda x, y: xp.scatter(x, slot, y, "set"), self.examples, new)
+        return Pool(total, examples), times
+
+    def as_batch(self, batch_size: jax.Array) -> Batch:
+        """Every representative once, weighted to stand for its slot."""
+        limit = len(self.total) - 1
+        return _Representatives(self, batch_size, xp.minimum(batch_size, limit), limit)
+
+    def urn(self, batch_size: jax.Array, key: jax.Array, least: int) -> "Urn":
+        """Systematic resampling into at `least` so many tickets."""
+        sums, priority = xp.running_sum(self.total[:-1]), self.examples.weight
+        assert priority is not None
+        count = max(least, power_of_two(2 * len(sums)))
+        ends = (sums / sums[-1] * count + prng.uniform(key, 0, 1)).astype(xp.int32).clip(0, count)
+        holders = None
+        if not xp.on_host():
+            marks = xp.scatter(xp.zeros(count + 1, xp.float32), ends, 1, "add")
+            holders = xp.running_sum(marks[:-1]).astype(xp.int32)
+        weight = xp.where(priority > 0, sums[-1] / (priority * xp.real(batch_size)), 0)
+        last = xp.minimum(batch_size, len(sums)) - 1
+        return Urn(self.examples._replace(weight=weight), ends, holders, last, count)
+
+
+class _Representatives(NamedTuple):
+    pool: Pool
+    batch_size: jax.Array
+    size: jax.Array
+    limit: int
+    distinct: bool = True
+
+    def at(self, positions: jax.Array) -> Examples:
+        total, (index, priority, *_) = jax.tree.map(lambda x: gather(x, positions), self.pool)
+        share = xp.real(self.size) / xp.real(self.batch_size)
+        return Examples(index, xp.where(priority > 0, total / priority * share, 0))
+
+
+@pytree
+class Urn:
+    """A pool to draw from. Example i holds the tickets from `ends[i − 1]` up to `ends[i]`."""
+
+    examples: Examples  # with the weights that make a draw unbiased
+    ends: jax.Array
+    holders: jax.Array | None  # of every ticket: a program's draws are too many to search for each
+    last: jax.Array  # the slots after this one are empty
+    tickets: int = static()  # a power of two
+
+    def draw(self, key: jax.Array, count: int, steps: Scalar, slots: jax.Array) -> Examples:
+        """One example from each of `count` equal strata.
+
+        From a random start, successive steps go round a stratum by the golden ratio. That covers it
+        evenly, like a shuffled epoch, with less noise than independent draws.
+        """
+        part = self.tickets // count
+        turn = prng.bits(key, slots) + word(steps) * prng.GOLDEN
+        tickets = slots * part + multiply(turn, part)[0].astype(xp.int32)
+        if self.holders is None:
+            places = xp.searchsorted(self.ends, tickets, side="right")
+        else:
+            places = gather(self.holders, tickets)
+        places = xp.minimum(places, self.last)
+        return jax.tree.map(lambda x: gather(x, places), self.examples)
+
+    def sample(self, key: jax.Array, count: int) -> Examples:
+        return self.draw(key, count, xp.int32(0), xp.iota(count))
+
+
+class UrnDraws(NamedTuple):
+    urn: Urn
+    key: jax.Array
+    minibatch_size: int
+    typical_length: int
+
+    def at(self, steps: jax.Array, slots: jax.Array) -> Examples:
+        return self.urn.draw(self.key, self.minibatch_size, steps, slots)

@@ -1,0 +1,183 @@
+"""One pass over a batch at one point, which finds all that a fit of the curvature starts from."""
+
+from typing import Any, NamedTuple
+
+import jax
+import optax
+
+from scsg_jax._basics import xp
+from scsg_jax._basics.algebra import zeros_like
+from scsg_jax._basics.tree import PyTree, Scalar, working_dtype
+from scsg_jax._curvature.metric import SECANT_SHARE
+from scsg_jax._curvature.pool import Pool
+from scsg_jax._objective import centring
+from scsg_jax._objective.finite_sum import FiniteSum, Secant
+from scsg_jax._objective.total import Total
+from scsg_jax._runtime.control import cond
+from scsg_jax._sampling.batches import Batch, Examples
+
+_PRIORITY_FLOOR = 0.3  # of the mean priority: curvature moves as the parameters do
+_LEAST_EFFECTIVE = 256  # Kish's effective sample size, below which a variance is not trusted
+
+
+class Guide(NamedTuple):
+    """What an earlier fit of P has learnt about the problem."""
+
+    probes: PyTree  # stacked random directions, whose covariance is P⁻¹
+    smoothness: jax.Array  # the mean of tr(P⁻¹∇²fᵢ)
+    typical_loss: jax.Array
+    diagonal: PyTree  # `Fit.diagonal`, or zeros
+    origin: PyTree  # where the run started
+
+    @staticmethod
+    def blank(objective: FiniteSum, params: PyTree) -> "Guide":
+        count, one = num_probes(objective, params), xp.ones((), working_dtype(params))
+        probes = jax.tree.map(lambda x: xp.zeros((count, *x.shape), x.dtype), params)
+        return Guide(probes, one, one, zeros_like(params), params)
+
+
+def num_probes(objective: FiniteSum, params: PyTree) -> int:
+    """This sets a shape in checkpoints, so it must not change."""
+    if not objective.structure.linear:
+        return 4 if optax.tree.size(params) <= 768 else 2
+    return -(-6 // objective.structure.outputs) if objective.structure.dense_linear else 1
+
+
+class Layout(NamedTuple):
+    """Of a survey's pool. With no slots there is none."""
+
+    slots: int = 0
+    keeps: bool = False  # whether a linear model's examples bring their residuals along
+
+
+class Survey(NamedTuple):
+    """Of the loss, without the penalty. Its numbers share a vector, which one kernel computes."""
+
+    params: PyTree
+    grad: PyTree
+    means: jax.Array  # the properties below name them
+    size: jax.Array  # int32: B
+    pool: Pool | None
+
+    @staticmethod
+    def blank(objective: FiniteSum, params: PyTree, layout: Layout) -> "Survey":
+        """Of no examples."""
+        none, means = zeros_like(params), xp.zeros(7, working_dtype(params))
+        return Survey(none, none, means, xp.int32(0), _empty_pool(objective, params, layout))
+
+    @property
+    def value(self) -> jax.Array:
+        return self.means[0]
+
+    @property
+    def magnitude(self) -> jax.Array:
+        """The mean of |fᵢ|."""
+        return self.means[1]
+
+    @property
+    def typical(self) -> jax.Array:
+        """(The mean of |fᵢ|^¼)⁴, which outliers hardly move."""
+        return self.means[2] ** 4
+
+    @property
+    def bulk(self) -> jax.Array:
+        """The mean of |fᵢ|, unless outliers dominate it."""
+        return xp.minimum(self.magnitude, 100 * self.typical)
+
+    @property
+    def origin_value(self) -> jax.Array:
+        """The value at the guide's origin, if it was asked for."""
+        return self.means[3]
+
+    @property
+    def variation(self) -> jax.Array:
+        """V, the mean of ∇fᵢᵀP⁻¹∇fᵢ under the guide's P."""
+        return self.means[4]
+
+    @property
+    def variance(self) -> jax.Array:
+        """V with example weights squared. It is infinite if they leave too few examples.
+
+        Over all the data their mean square is at least 1, so a batch with less has missed some.
+        """
+        weight_sq = self.means[6]
+        enough = (weight_sq > 0.98) & (xp.real(self.size) > _LEAST_EFFECTIVE * weight_sq)
+        return xp.where(enough, xp.fmax(self.variation * weight_sq, self.means[5]), xp.inf)
+
+
+def survey(
+    objective: FiniteSum,
+    params: PyTree,
+    batch: Batch,
+    guide: Guide,
+    layout: Layout,
+    key: jax.Array,
+    with_origin: Scalar = False,
+) -> Survey:
+    """An example's priority in the pool is its smoothness under the guide's P.
+
+    Memory is bounded, whatever the size of the batch.
+    """
+    secant, size = Secant(SECANT_SHARE, guide.typical_loss), xp.real(batch.size)
+
+    def visit(carry: tuple, chunk: Examples, positions: jax.Array) -> tuple:
+        total, pool, times = carry
+        plain, chunk = centring.applied(objective, chunk)
+        seen = plain.inspect(params, chunk, guide.probes)
+        # Fitting one example cannot gain more than its loss.
+        slopes_sq = xp.fmin(seen.slopes_sq, 2 * size * (abs(seen.values) + guide.typical_loss))
+        weights = chunk.weigh(xp.full_like(slopes_sq, size / len(positions)))
+        terms = _terms(plain, chunk, seen.values, guide, with_origin)
+        means = chunk.mean(xp.stack([*terms, slopes_sq, weights * slopes_sq, weights]).T)
+        if pool is not None:
+            # An example's smoothness under P is at most B if P accounts for it. More means that
+            # the last fit never saw its like, and B is enough to get it into the next sample.
+            smoothness = xp.fmin(seen.curvatures + secant(seen.values) * seen.slopes_sq, size)
+            priority = chunk.weigh(smoothness + _PRIORITY_FLOOR * guide.smoothness) / len(positions)
+            kept = seen.kept if layout.keeps else None
+            new = Examples(chunk.index, priority.astype(xp.float32), kept=kept)
+            pool, times = pool.admit(times, key, new, positions)
+        return total.add((seen.grad, means)), pool, times
+
+    if xp.known(batch.size < layout.slots):
+        layout = layout._replace(slots=int(batch.size))
+    blank = Survey.blank(objective, params, layout)
+    shared = 0 < layout.slots < objective.size and not xp.known(batch.size <= layout.slots)
+    times = xp.full(layout.slots + 1, xp.inf, xp.float32) if shared else None
+    start = Total.like((params, blank.means), objective.data, batch), blank.pool, times
+    total, pool, _ = objective.data.scan(batch, visit, start, True, objective.most_in_a_chunk)
+    return Survey(params, *total.sum, xp.asarray(batch.size, xp.int32), pool)
+
+
+def skim(
+    objective: FiniteSum,
+    params: PyTree,
+    guide: Guide,
+    layout: Layout,
+    key: jax.Array,
+    with_origin: Scalar,
+    variation: jax.Array,
+) -> Survey:
+    """A survey of all the data at the cost of a gradient, given V. Its pool is uniform."""
+
+    def look(chunk: Examples) -> tuple[PyTree, jax.Array]:
+        plain, chunk = centring.applied(objective, chunk)
+        values, grad = plain.evaluate(params, chunk)
+        return grad, chunk.mean(xp.stack(_terms(plain, chunk, values, guide, with_origin)).T)
+
+    grad, means = objective.mean(look, objective.everything())
+    pool = Pool.uniform(key, objective.size, layout.slots)
+    means = xp.concatenate([means, xp.pack([variation, variation, 1], means.dtype)])
+    return Survey(params, grad, means, xp.int32(objective.size), pool)
+
+
+def _terms(
+    objective: FiniteSum, chunk: Examples, values: jax.Array, guide: Guide, with_origin: Scalar
+) -> list[jax.Array]:
+    at_origin = cond(with_origin, lambda: objective.values(guide.origin, chunk), lambda: values)
+    return [values, abs(values), xp.sqrt(xp.sqrt(abs(values))), at_origin]
+
+
+def _empty_pool(objective: FiniteSum, params: PyTree, layout: Layout) -> Any:
+    kept = objective.example_grad_shapes(params) if layout.keeps else None
+    return Pool.empty(layout.slots, kept) if layout.slots else None
