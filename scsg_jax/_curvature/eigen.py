@@ -1,0 +1,107 @@
+"""The eigenvectors of a small model's Hessian, resolved down to the rounding of the data.
+
+A Hessian formed in float32 loses eigenvalues below 1e-7 of the largest, which raw tables often
+have. Formed again in its own eigenbasis it keeps them down to 1e-13, as a QR factorisation would.
+All here is in coordinates in which the Hessian has a unit diagonal.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+
+from scsg_jax._basics import xp
+from scsg_jax._basics.xp import matmul
+from scsg_jax._runtime.control import while_loop
+
+_WEAK = 100  # an eigenvalue below this many errors of the largest is measured again
+_FLAT = 16  # below this many ε² of the largest it counts as 0
+
+# From directions, as rows, to the Hessian between them, and the mean and the mean square of the
+# examples' slopes along each.
+Measure = Callable[[jax.Array], tuple[jax.Array, jax.Array, jax.Array]]
+
+
+class Eigen(NamedTuple):
+    vectors: jax.Array
+    values: jax.Array  # ascending
+    # The rest is known once the Hessian has been measured again.
+    slopes: jax.Array
+    squares: jax.Array
+    rounds: jax.Array  # of that
+
+
+def decompose(matrix: jax.Array, measure: Measure, error: float) -> Eigen:
+    """`error` is the relative error of `matrix`."""
+    eps = xp.eps(matrix.dtype)
+
+    def needs_a_round(known: Eigen) -> jax.Array:
+        relative = abs(known.values) / known.values[-1]
+        weak = (known.rounds == 0) & (relative < _WEAK * error)
+        doubtful = (known.rounds == 1) & (relative > _FLAT * eps**2 / 4) & (relative < error)
+        return (weak | doubtful).any()
+
+    values, vectors = xp.eigh(matrix)
+    none = xp.zeros_like(values)
+    return while_loop(
+        needs_a_round,
+        lambda known: _refine(known, *measure(known.vectors.T)),
+        Eigen(vectors, values, none, none, xp.int32(0)),
+    )
+
+
+def _refine(known: Eigen, matrix: jax.Array, slopes: jax.Array, squares: jax.Array) -> Eigen:
+    """Decomposes a nearly diagonal `matrix` through its root, which loses half the digits."""
+    eps = xp.eps(matrix.dtype)
+    # A weak vector has traces of the strong ones, which give it more curvature than its own.
+    diagonal = abs(xp.diag(matrix))
+    stronger = (diagonal > 1e4 * diagonal[:, None]) & (diagonal > eps)
+    traces = xp.where(stronger, matrix / diagonal, 0)
+    purify = xp.eye(len(matrix), dtype=matrix.dtype) - traces + traces.T  # a small rotation
+    matrix = matmul(matmul(purify, matrix), purify.T)
+
+    unit = xp.sqrt(abs(xp.diag(matrix)) + eps**2 * known.values[-1])
+    values, vectors = xp.eigh(matrix / unit / unit[:, None])
+    root = xp.sqrt(abs(values))[:, None] * vectors.T * unit
+    _, roots, turn = xp.linalg.svd(xp.nan_to_num(root))
+    turn = matmul(turn[::-1], purify)
+    return Eigen(
+        vectors=matmul(known.vectors, turn.T),
+        values=roots[::-1] ** 2 + 0 * values,  # which keeps a NaN
+        slopes=matmul(turn, slopes),
+        squares=matmul(turn**2, squares),
+        rounds=known.rounds + 1,
+    )
+
+
+class Judgement(NamedTuple):
+    values: jax.Array  # positive
+    determined: jax.Array  # bool: the eigenvectors along which the gradient is more than noise
+    flat: jax.Array  # bool: those of the others that have no curvature
+    unresolved: jax.Array  # the gain that they may hide
+
+
+def judge(
+    found: Eigen, grad: jax.Array, offsets: jax.Array | None, ridge: jax.Array | None
+) -> Judgement:
+    """Which eigenvalues are rounding. `offsets` is what centring took off each feature."""
+    eps, refined = xp.eps(grad.dtype), found.rounds > 0
+    values = abs(found.values)  # a loss that is not convex still gets a direction of descent
+    dispersion = found.squares[-1] / values[-1]  # an example's squared slope at curvature 1
+    # Rounding the products, or the features before they were centred, gives this much curvature.
+    offset = 0.0 if offsets is None else xp.sqrt(matmul(offsets**2, found.vectors**2))
+    floor = eps**2 * (_FLAT * values[-1] + offset**2)
+    # Sums can make more of it, but not along a direction in which no example has a slope.
+    from_ridge = 0.0 if ridge is None else matmul(ridge, found.vectors**2)
+    shown, values = found.squares / dispersion + from_ridge, xp.maximum(values, from_ridge)
+    error = xp.where((shown < values / 100) & (values < eps * values[-1]), values, 0).max()
+    still = (shown < xp.maximum(floor, error / 10)) & (values <= xp.maximum(2 * error, 100 * floor))
+    flat, values = ((values < floor) | still) & refined, xp.maximum(values, floor)
+
+    # A flat direction that has a slope is real, but hidden by rounding.
+    leak = 8 * xp.sqrt(floor * xp.where(flat, 0, found.slopes**2 / values).sum())
+    hidden = abs(found.slopes) > eps * (1 + offset / 8) * xp.sqrt(dispersion) + leak
+    unresolved = xp.where(flat & hidden, found.slopes**2 / (2 * values), 0).sum()
+    gains = matmul(grad, found.vectors) ** 2 / values
+    idle = (values < 10 * eps) & (gains < 0.1 * eps * dispersion) & refined
+    return Judgement(values, ~flat & ~idle, flat, unresolved)

@@ -1,0 +1,139 @@
+"""The whole Hessian of a small model: a Cholesky factor where that is sound, else eigenvectors."""
+
+import jax
+
+from scsg_jax._basics import xp
+from scsg_jax._basics.algebra import as_rows, as_stack, ravel, sub, zeros_like
+from scsg_jax._basics.counter import word
+from scsg_jax._basics.tree import PyTree, pytree
+from scsg_jax._basics.xp import matmul
+from scsg_jax._curvature import eigen
+from scsg_jax._curvature.factor import inverse_factor
+from scsg_jax._curvature.metric import Fit, Metric, Site, Step
+from scsg_jax._objective import centring
+from scsg_jax._objective.finite_sum import TINY, FiniteSum, rows_for_products
+from scsg_jax._runtime.control import program, when
+from scsg_jax._sampling.batches import Batch, Examples
+
+ABSENT = TINY**-0.5  # the scale of a parameter that nothing in the batch depends on
+_SOUND = 300  # a factor is used if its least eigenvalue is about this many times its error
+
+
+@pytree
+class Hessian(Metric):
+    """P⁻¹ = S Q Λ⁻¹ Qᵀ S, with S = diag(scale).
+
+    Q is orthogonal if the penalty is not smooth, since the solvers of such problems need that.
+    """
+
+    present: jax.Array  # bool: the parameters that the batch depends on
+    vectors: jax.Array  # Q
+    duals: jax.Array  # Q⁻ᵀ
+    values: jax.Array  # Λ; this and the rest are as in `eigen.Judgement`
+    determined: jax.Array
+    flat: jax.Array
+    unresolved: jax.Array
+
+    def to_eigen(self, grad: PyTree) -> jax.Array:
+        """Qᵀ S grad, without the noise that would make undetermined directions drift."""
+        flat = ravel(self.scaled(grad))[0]
+        return xp.where(self.determined, matmul(flat, self.vectors), 0)
+
+    def solve(self, grad: PyTree) -> PyTree:
+        scale, unravel = ravel(self.scale)
+        image = matmul(self.vectors, self.to_eigen(grad) / self.values)
+        return unravel(xp.where(self.present, scale * image, 0))
+
+    def correlate(self, noise: PyTree) -> PyTree:
+        flat, unravel = ravel(noise)
+        return self.scaled(unravel(matmul(self.vectors, flat * xp.rsqrt(self.values))))
+
+    def factor(self) -> jax.Array:
+        """G such that GᵀG = S P S."""
+        return xp.sqrt(self.values)[:, None] * self.duals.T
+
+    def norm_sq(self, change: PyTree) -> jax.Array:
+        return (matmul(self.factor(), ravel(self.unscaled(change))[0]) ** 2).sum()
+
+    def decrement(self, objective: FiniteSum, params: PyTree, grad: PyTree) -> jax.Array:
+        assert objective.penalty.nonsmooth() is None
+        return (self.to_eigen(grad) ** 2 / self.values).sum() / 2
+
+    def left_after(
+        self, objective: FiniteSum, step: Step, grad: PyTree, end_grad: PyTree
+    ) -> jax.Array:
+        """½ eᵀP⁻¹e, for the model's error e in the gradient at the end of its step."""
+        if objective.penalty.nonsmooth() is None:
+            return self.decrement(objective, step.point, end_grad)
+        along = matmul(ravel(self.unscaled(step.change))[0], self.duals)
+        expected = xp.where(self.determined, self.values * along, 0)
+        return ((self.to_eigen(sub(end_grad, grad)) - expected) ** 2 / self.values).sum() / 2
+
+
+def fit_hessian(objective: FiniteSum, site: Site, sample: Batch) -> Fit:
+    params, (grad, unravel) = site.params, ravel(objective.with_ridge(site.params, site.grad))
+    size, error, ridge = len(grad), objective.product_error(grad.dtype), None
+    if objective.penalty.ridge() is not None:
+        ones = jax.tree.map(xp.ones_like, params)
+        ridge = ravel(objective.with_ridge(ones, zeros_like(params)))[0]
+
+    def products(basis: jax.Array) -> tuple[jax.Array, ...]:
+        """H times each row of `basis`, and the examples' mean and mean square slope along it."""
+
+        def of_chunk(chunk: Examples) -> tuple[jax.Array, ...]:
+            return _products(objective, site, stack, chunk)
+
+        stack = as_stack(basis, params)
+        images, slopes, squares = objective.mean(of_chunk, sample, most=rows_for_products(size))
+        if ridge is None:
+            return images, slopes, squares
+        return images + basis * ridge, slopes + matmul(basis, ridge * ravel(params)[0]), squares
+
+    # Any scale will do at first, if it keeps the products within range.
+    guess = xp.where(grad == 0, 1, xp.minimum(xp.sqrt(site.typical_loss + TINY) / abs(grad), 1e8))
+    guess = (guess if ridge is None else xp.minimum(guess, xp.rsqrt(ridge))).astype(grad.dtype)
+    identity = xp.eye(size, dtype=grad.dtype)
+    matrix = products(identity * guess)[0] * guess
+    diagonal = abs(xp.diag(matrix))
+    seen = ~(diagonal < 1e-30)
+    unit = xp.where(seen, xp.rsqrt(diagonal), 0)
+    unseen = xp.where(grad == 0, ABSENT, xp.minimum(site.unseen_scale(grad), 1e30))
+    scale, present = xp.where(seen, guess * unit, unseen), seen | (grad != 0)
+    matrix = matrix * unit * unit[:, None] + identity * ~seen
+
+    def measure(rows: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        images, slopes, squares = products(rows * scale)
+        # Of the two products that give an entry, the one with the weaker vector rounds less.
+        again = matmul(images * scale + rows * ~seen, rows.T)
+        return xp.where(xp.tri(size, dtype=bool), again.T, again), slopes, squares
+
+    def by_eigenvectors(matrix: jax.Array) -> tuple[jax.Array, ...]:
+        found, offsets = eigen.decompose(matrix, measure, error), None
+        if objective.centre is not None:
+            offsets = xp.where(seen, ravel(centring.offsets(objective, unravel(scale)))[0], 0)
+        strengths = None if ridge is None else ridge * scale * scale
+        judged = eigen.judge(found, grad * scale, offsets, strengths)
+        return found.vectors, found.vectors, *judged, found.rounds
+
+    if objective.penalty.nonsmooth() is None:
+        root, yes = inverse_factor(matrix), xp.ones(size, bool)
+        sound = _SOUND * error * (root**2).sum() < 1  # not for a NaN
+        zero, ones = xp.zeros((), grad.dtype), xp.ones_like(grad)
+        by_factor = root.T, matmul(matrix, root.T), ones, yes, ~yes, zero, xp.int32(0)
+        _, (*fields, rounds) = when(
+            ~sound, lambda both: (both[0], by_eigenvectors(both[0])), (matrix, by_factor)
+        )
+    else:
+        *fields, rounds = by_eigenvectors(matrix)
+    metric = Hessian(unravel(scale), present, *fields)
+    return Fit(metric, word(1 + rounds) * word(size) * word(sample.size))
+
+
+@program()
+def _products(
+    objective: FiniteSum, site: Site, stack: PyTree, chunk: Examples
+) -> tuple[jax.Array, ...]:
+    plain, chunk = centring.applied(objective, chunk)
+    width = len(jax.tree.leaves(stack)[0])
+    images, slopes = plain.products(site.params, chunk, site.secant, width)(stack)
+    return as_rows(images), chunk.mean(slopes.T), chunk.mean(slopes.T**2)
