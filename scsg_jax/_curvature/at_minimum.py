@@ -1,0 +1,57 @@
+"""P at a point that is already fitted, for solving linear systems with the Hessian there."""
+
+import dataclasses
+
+import jax
+import optax
+
+from scsg_jax._basics import xp
+from scsg_jax._basics.tree import PyTree, strong
+from scsg_jax._curvature.metric import Metric
+from scsg_jax._curvature.models import Damping, model_for
+from scsg_jax._curvature.survey import Guide, Survey, num_probes, survey
+from scsg_jax._curvature.whole import ABSENT, Hessian
+from scsg_jax._objective.finite_sum import FiniteSum, Secant
+from scsg_jax._sampling import prng
+from scsg_jax._sampling.batches import Batch
+
+
+def measure(
+    objective: FiniteSum, params: PyTree, batch: Batch, guide: Guide | None, key: jax.Array
+) -> tuple[Survey, Metric]:
+    """The batch's survey, and a P that has only the damping that keeps it definite.
+
+    The guide says which examples matter. Without one, P is fitted twice if it rests on a sample.
+    """
+    model, (survey_key, fit_key, probe_key) = model_for(objective, params), prng.split(key, 3)
+
+    def fit(guide: Guide) -> tuple[Survey, Metric]:
+        seen = survey(objective, params, batch, guide, model.layout, survey_key)
+        damping = Damping(Secant(0 * seen.bulk, seen.bulk), model.least_added_share)
+        return seen, model.fit(objective, seen, batch, damping, guide, fit_key).metric
+
+    if guide is None:
+        guide = Guide.blank(objective, params)
+        if model.layout.slots:
+            seen, metric = fit(guide)
+            learnt = guide._replace(
+                probes=metric.probes(probe_key, num_probes(objective, params)),
+                smoothness=optax.tree.size(params),
+                typical_loss=seen.bulk,
+            )
+            guide = strong(learnt, guide)
+    seen, metric = fit(guide)
+
+    def unless_absent(scale: jax.Array, grad: jax.Array) -> jax.Array:
+        return xp.where((grad == 0) & (scale > ABSENT / 2), 0, scale)
+
+    scale = jax.tree.map(unless_absent, metric.scale, seen.grad)
+    return seen, dataclasses.replace(metric, scale=scale)
+
+
+def definite(metric: Metric) -> Metric:
+    """A direction that is flat in the sample need not be flat in the batch, so it stays in P."""
+    if not isinstance(metric, Hessian):
+        return metric
+    values = xp.where(metric.flat, 1, metric.values)
+    return dataclasses.replace(metric, values=values, determined=metric.flat | True)
