@@ -1,0 +1,1 @@
+"""Minimising a quadratic model of the objective, with its penalty."""
