@@ -7,8 +7,9 @@ from typing import Any, ClassVar, NamedTuple, dataclass_transform
 import jax
 
 from scsg_jax._basics.tree import PyTree, Scalar, is_traced, pytree, static
+from scsg_jax._curvature.survey import Guide
 from scsg_jax._objective.view import Anchor, Objective
-from scsg_jax._sampling.batches import Draws, Everything, Examples, Independent
+from scsg_jax._sampling.batches import Batch, Draws, Everything, Examples, Independent
 from scsg_jax._state import State, Status
 
 
@@ -130,13 +131,45 @@ class Method:
         """The same method, with any function of the user's replaced by what it computes now."""
         return self
 
+    # What only the package's own methods need.
+
+    def _open(self, objective: Objective, state: State, key: jax.Array, handed: PyTree) -> Stage:
+        """`begin`, with what the last stage has handed on to save work."""
+        return self.begin(objective, state, key)
+
+    def _close(self, objective: Objective, stage: Stage, carry: PyTree) -> tuple[Outcome, PyTree]:
+        """`conclude`, with what is handed on. A resumed run lacks that, and must not differ."""
+        return self.conclude(objective, stage, carry), None
+
+    def _nothing_handed(self, objective: Objective, params: PyTree) -> PyTree:
+        """What the first stage of a call gets."""
+        return None
+
+    def _takes_steps(self, objective: Objective, params: PyTree) -> bool:
+        """If not, a program has no code for inner steps, or for pausing between them."""
+        return True
+
+    def _for_steps(self, stage: Stage) -> Stage:
+        """`stage` with only what `inner_step` reads."""
+        return stage
+
+    def _lessons(self, objective: Objective, state: State) -> "Lessons | None":
+        return None
+
+    def _estimates_gap(self) -> bool:
+        return type(self).conclude is not Method.conclude or type(self)._close is not Method._close
+
+
+class Lessons(NamedTuple):
+    """What a finished run knows that makes work at its result cheaper."""
+
+    batch: Batch  # that the result rests on
+    guide: Guide
+    error: jax.Array  # its squared relative error, if it was asked to be rough, and else 0
+
 
 class HostMethod(Method):
     """A method that is written against `xp`, so that outside `jit` it runs on the host."""
-
-    def for_steps(self, stage: Stage) -> Stage:
-        """`stage` with only what `inner_step` reads. No shape in it may depend on n."""
-        raise NotImplementedError
 
 
 def uniform_draws(key: jax.Array, size: int, minibatch_size: int = 1) -> Draws:

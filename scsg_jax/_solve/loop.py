@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 from scsg_jax._basics import counter, xp
 from scsg_jax._basics.algebra import all_finite, blend, cast_like, zeros_like
 from scsg_jax._basics.tree import PyTree, is_float, strong, widen, working_dtype
-from scsg_jax._methods.interface import HostMethod, Method, Stage
+from scsg_jax._methods.interface import Method, Stage
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._objective.view import Anchor
 from scsg_jax._runtime.control import choose, program, when, while_loop
@@ -34,10 +34,11 @@ _ROWS_PER_STEP = 16  # a quota counts inner steps, and this many rows of a batch
 
 class Run(NamedTuple):
     state: State  # as of the last stage end
-    stage: Stage  # the stage under way, with its carry so far; on the host, None before the first
+    stage: Stage  # the one under way, with its carry so far; None without steps or shapes
     block: jax.Array  # int32 (): that stage's next block, or _BETWEEN_STAGES
     history: History | None
     gap: jax.Array  # the method's estimate at the last stage end
+    handed: PyTree  # by the last stage to the next
 
 
 @program()
@@ -81,10 +82,11 @@ def open_run(
 
         history = jax.tree.map(blank, _history_shapes(state, metrics))
     stage: Any = None
-    if not xp.on_host():
-        stage = zeros_like(_begin.compiled.eval_shape(objective, method, state, limits.tol))
+    handed = strong(method._nothing_handed(objective, widen(state.params)))
+    if not xp.on_host() and method._takes_steps(objective, state.params):
+        stage = zeros_like(_begin.compiled.eval_shape(objective, method, state, limits.tol, handed))
     unknown = xp.full((), xp.nan, working_dtype(state.params))
-    return Run(state, stage, xp.int32(_BETWEEN_STAGES), history, unknown)
+    return Run(state, stage, xp.int32(_BETWEEN_STAGES), history, unknown, handed)
 
 
 def _history_shapes(state: State, metrics: Metrics) -> History:
@@ -126,6 +128,8 @@ def advance(
         return unfinished(loop[0]) & (loop[1] > 0) & ~due(loop[0]).any()
 
     def tick(loop: tuple[Run, jax.Array]) -> tuple[Run, jax.Array]:
+        if not method._takes_steps(objective, loop[0].state.params):
+            return _whole_stage(objective, method, *loop, limits.tol)
         # Under vmap this also runs for lanes that have nothing to do; `awake` keeps them idle.
         return _tick(objective, method, *loop, limits.tol, interleave, awake=may_work(loop))
 
@@ -147,6 +151,15 @@ def advance(
     return run, unfinished(run)
 
 
+def _whole_stage(
+    objective: FiniteSum, method: Method, run: Run, quota: jax.Array, tol: Any
+) -> tuple[Run, jax.Array]:
+    stage = _begin(objective, method, run.state, tol, run.handed)
+    state, gap, handed = _end(objective, method, run.state, stage, 0)
+    cost = 1 + xp.real(state.examples[1] - run.state.examples[1]) / _ROWS_PER_STEP
+    return run._replace(state=state, gap=gap, handed=handed), quota - cost
+
+
 def _tick(
     objective: FiniteSum,
     method: Method,
@@ -159,9 +172,11 @@ def _tick(
     """Begins a stage if none is under way, takes some of its steps, and ends it if that is all."""
     state, data = run.state, objective.data
     begins = awake & (run.block == _BETWEEN_STAGES)
-    _, stage = when(
-        begins, lambda both: (both[0], _begin(objective, method, both[0], tol)), (state, run.stage)
-    )
+
+    def begin(now: tuple[State, Stage]) -> tuple[State, Stage]:
+        return now[0], _begin(objective, method, now[0], tol, run.handed)
+
+    _, stage = when(begins, begin, (state, run.stage))
     quota = quota - begins * (1 + xp.real(stage.extra_examples) / _ROWS_PER_STEP)
 
     draws = _draws(objective, method, state, stage)
@@ -172,7 +187,7 @@ def _tick(
     allowed = xp.clip(quota / cost, 1, xp.real(most)).astype(xp.int32)
     stop = start + awake * xp.minimum(allowed, last - start)
     bare = objective.for_kernels()
-    needed = method.for_steps(stage) if isinstance(method, HostMethod) else stage
+    needed = method._for_steps(stage)
     carry = data.fold(
         Partial(type(method).inner_step, method, bare, needed),
         stage.carry,
@@ -183,13 +198,12 @@ def _tick(
     )
     stage = stage._replace(carry=carry)
 
-    def end(now: tuple[State, Stage, jax.Array]) -> tuple[State, Stage, jax.Array]:
-        state, gap = _end(objective, method, *now[:2], draws)
-        return state, now[1], gap
+    def end(now: tuple[Stage, tuple]) -> tuple[Stage, tuple]:
+        return now[0], _end(objective, method, now[1][0], now[0], draws.minibatch_size)
 
     ends = awake & ((stop == last) | ~all_finite(carry))
-    state, stage, gap = when(ends, end, (state, stage, run.gap))
-    run = Run(state, stage, xp.where(ends, _BETWEEN_STAGES, stop), run.history, gap)
+    stage, (state, gap, handed) = when(ends, end, (stage, (state, run.gap, run.handed)))
+    run = Run(state, stage, xp.where(ends, _BETWEEN_STAGES, stop), run.history, gap, handed)
     return run, quota - xp.real(stop - start) * cost
 
 
@@ -198,11 +212,11 @@ def _prepare(objective: FiniteSum, anchor: Anchor | None, block: Examples) -> Ex
 
 
 @program()
-def _begin(objective: FiniteSum, method: Method, state: State, tol: Any) -> Stage:
+def _begin(objective: FiniteSum, method: Method, state: State, tol: Any, handed: PyTree) -> Stage:
     """The method's stage, with its status settled and its anchor counted among the extras."""
     params = widen(state.params)
     key, _ = prng.keys_of(state.seed, state.num_stages)
-    stage = method.begin(objective, state._replace(params=params), key)
+    stage = method._open(objective, state._replace(params=params), key, handed)
     anchor = stage.anchor
     if anchor is None and tol is not None:
         anchor = objective.anchor(params)
@@ -228,10 +242,10 @@ def _draws(objective: FiniteSum, method: Method, state: State, stage: Stage) -> 
 
 
 def _end(
-    objective: FiniteSum, method: Method, state: State, stage: Stage, draws: Draws
-) -> tuple[State, jax.Array]:
-    """The state and gap after `stage`. One that diverged is paid for, and leaves no other trace."""
-    outcome = method.conclude(objective, stage, stage.carry)
+    objective: FiniteSum, method: Method, state: State, stage: Stage, per_step: int
+) -> tuple[State, jax.Array, PyTree]:
+    """The state, the gap and what is handed on. A stage that diverged leaves only its cost."""
+    outcome, handed = method._close(objective, stage, stage.carry)
     chex.assert_trees_all_equal_shapes(outcome.params, state.params)
     verdict = xp.asarray(stage.status)
     status = xp.where(verdict == _GO_ON, outcome.status, verdict).astype(xp.int32)
@@ -249,7 +263,6 @@ def _end(
     average = choose(number == 1, widen(params), after.average)  # with no rounding
     sound = all_finite(params) & (status != Status.DIVERGED)
     failed = state._replace(status=xp.int32(Status.DIVERGED))
-    per_step = draws.minibatch_size
     examples = counter.add(state.examples, stage.length, per_step)
     gradients = counter.add(state.gradients, stage.length, per_step * method.gradients_per_example)
     gap = xp.asarray(xp.where(sound, outcome.gap, xp.nan), working_dtype(params))
@@ -259,7 +272,7 @@ def _end(
             counter.add(gradients, stage.extra_gradients), outcome.extra_gradients
         ),
     )
-    return state, gap
+    return state, gap, strong(handed)
 
 
 @program()
@@ -286,8 +299,8 @@ def fill(history: History, where: jax.Array, entry: History) -> History:
 
 
 def reported_gap(method: Method, gap: jax.Array) -> jax.Array | None:
-    """None for a method that never has one. Only `conclude` can give it."""
-    return None if type(method).conclude is Method.conclude else gap
+    """None for a method that never has one."""
+    return gap if method._estimates_gap() else None
 
 
 @program()
