@@ -19,14 +19,16 @@ import optax
 from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import add, mul, sub
 from scsg_jax._basics.tree import PyTree, Scalar, signature, strong, widen
-from scsg_jax._implicit import preconditioner, residuals, sensitivity
-from scsg_jax._implicit.hessian import batch_hessian
+from scsg_jax._curvature import at_minimum
+from scsg_jax._curvature.metric import Metric, Product
+from scsg_jax._curvature.products import batch_hessian
+from scsg_jax._curvature.solvers import residuals
+from scsg_jax._implicit import sensitivity
+from scsg_jax._implicit.face import on_face
 from scsg_jax._implicit.inputs import Inputs, is_empty, merged, those_of
-from scsg_jax._methods.auto.memory import AutoMemory
-from scsg_jax._methods.auto.method import last_batch
-from scsg_jax._methods.auto.preconditioners.base import Metric, Product
+from scsg_jax._methods.interface import Method
 from scsg_jax._objective import centring
-from scsg_jax._objective.finite_sum import TINY, FiniteSum
+from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._penalties.base import Penalty
 from scsg_jax._runtime.control import kernel
 from scsg_jax._sampling import prng
@@ -58,29 +60,21 @@ class Derivative(NamedTuple):
     effort: residuals.Effort
 
     @staticmethod
-    def at(objective: FiniteSum, state: State, gap: Scalar) -> "Derivative":
-        """With a `gap`, which only `auto` has, it reads the last batch and not all the data."""
-        n, key = objective.size, prng.keys_of(state.seed, state.num_stages)[0]
-        memory = state.memory if isinstance(state.memory, AutoMemory) else None
-        batch = objective.everything()
-        if memory is not None:
-            last = last_batch(state, n)
-            batch = last._replace(
-                size=xp.where((gap > 0) & (last.size > 0), last.size, xp.int32(n))
-            )
-        effort = _effort(objective, state, batch, memory, gap)
+    def at(objective: FiniteSum, state: State, method: Method) -> "Derivative":
+        """It reads the batch that the method's result rests on, if that is not all the data."""
+        key, params = prng.keys_of(state.seed, state.num_stages)[0], widen(state.params)
+        lessons = method._lessons(objective, state)
+        batch, guide, error = lessons or (objective.everything(), None, 0.0)
+        effort = _effort(objective, state, error)
 
-        params = widen(state.params)
         centre = centring.find_centre(objective, params)[0]
         objective = dataclasses.replace(objective, centre=centre, has_tol=False)
         params = centring.to_local(objective, params)
-        anchor, metric = preconditioner.measure(objective, params, batch, memory, key)
+        anchor, metric = at_minimum.measure(objective, params, batch, guide, key)
         hessian, kinked = batch_hessian(objective, params, batch), objective.penalty.nonsmooth()
         if kinked is None:
             point = _Point(params, params, params)
-            return Derivative(
-                objective, batch, point, hessian, preconditioner.definite(metric), effort
-            )
+            return Derivative(objective, batch, point, hessian, at_minimum.definite(metric), effort)
 
         scale = jax.tree.map(
             lambda x: xp.where(x > 0, x, xp.inf).clip(max=_MOST_SCALE), metric.scale
@@ -90,7 +84,7 @@ class Derivative(NamedTuple):
         point = _Point(
             params, sub(params, mul(steps, objective.with_ridge(params, anchor.grad))), steps
         )
-        metric = preconditioner.on_face(
+        metric = on_face(
             metric, scale, lambda v: _free(kinked, point, v), not kinked.is_elastic_net(), key
         )
         return Derivative(objective, batch, point, hessian, metric, effort)
@@ -140,10 +134,10 @@ class Derivative(NamedTuple):
 
 
 def linear_map(
-    objective: FiniteSum, state: State, gap: Scalar, moving: Inputs, transposed: bool
+    objective: FiniteSum, state: State, method: Method, moving: Inputs, transposed: bool
 ) -> Callable[[PyTree], PyTree]:
     """`forward` or `backward`, with the dtypes that JAX expects. It is NaN if the run diverged."""
-    derivative, sound = Derivative.at(objective, state, gap), state.status != Status.DIVERGED
+    derivative, sound = Derivative.at(objective, state, method), state.status != Status.DIVERGED
     structure, shapes = signature(moving if transposed else state.params)
 
     def apply(vector: PyTree) -> PyTree:
@@ -154,20 +148,13 @@ def linear_map(
     return apply
 
 
-def _effort(
-    objective: FiniteSum, state: State, batch: Batch, memory: AutoMemory | None, gap: Scalar
-) -> residuals.Effort:
+def _effort(objective: FiniteSum, state: State, error: Scalar) -> residuals.Effort:
     """The solve is as accurate as the fit, and more so where that costs little."""
     size = optax.tree.size(state.params)
-    aim, free = _AIM, _FREE_BYTES // (objective.size * objective.data.row_bytes + 64 * size)
-    if objective.has_tol:
-        aim = 0.0
-    elif memory is not None:
-        sampling = xp.where(batch.size < objective.size, memory.noise / xp.real(batch.size), 0)
-        errors = xp.maximum(gap / (memory.typical_loss + TINY), sampling)  # of the fit, squared
-        aim, free = xp.clip(errors / 30, _AIM, _LOOSEST), xp.where(gap > 0, 0, free)
+    free = _FREE_BYTES // (objective.size * objective.data.row_bytes + 64 * size)
+    aim = 0.0 if objective.has_tol else xp.clip(error / 30, _AIM, _LOOSEST)
     most = xp.where(state.status == Status.DIVERGED, 0, min(200 + 20 * size, 10_000))
-    return residuals.Effort(aim, free, most)
+    return residuals.Effort(aim, xp.where(error > 0, 0, free), most)
 
 
 def _negative(tree: PyTree) -> PyTree:

@@ -13,10 +13,11 @@ import jax
 from jax.custom_derivatives import SymbolicZero
 
 from scsg_jax._basics import xp
-from scsg_jax._basics.tree import PyTree, Scalar, is_traced, working_dtype
+from scsg_jax._basics.tree import PyTree, is_traced, working_dtype
 from scsg_jax._data.load import Access
 from scsg_jax._implicit.derivative import linear_map
 from scsg_jax._implicit.inputs import Inputs, is_empty, relative, those_of
+from scsg_jax._methods.interface import Method
 from scsg_jax._objective.build import Terms
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import to_device, to_host
@@ -32,7 +33,7 @@ from scsg_jax._state import State
 class _Fit(NamedTuple):
     objective: Any  # None if it is on the host
     state: State
-    gap: Scalar
+    method: Method
     moving: Inputs | None = None
     others: Inputs | None = None  # only so that a second derivative is refused, and not taken as 0
 
@@ -62,7 +63,7 @@ class _Evaluator:
 
 def _evaluate(fit: _Fit, vector: PyTree, transposed: bool, lanes: Lanes) -> PyTree:
     def prepare(fit: Any) -> Callable[[PyTree], PyTree]:
-        return linear_map(fit.objective, fit.state, fit.gap, fit.moving, transposed)
+        return linear_map(fit.objective, fit.state, fit.method, fit.moving, transposed)
 
     return over_lanes(prepare, fit, vector, lanes)
 
@@ -106,9 +107,7 @@ def with_derivative(problem: Problem, result: Result) -> Result:
         change = place.restore(place.call(tangent_of, fit, changes))
         return minimiser(*primals), (change, change)
 
-    fit = _Fit(
-        None if evaluate.host else objective, result.state, getattr(problem.method, "gap", 0.0)
-    )
+    fit = _Fit(None if evaluate.host else objective, result.state, problem.method)
     params, average = minimiser((result.params, result.average_params), fit, problem.inputs)
     state = result.state._replace(params=params)
     return dataclasses.replace(result, params=params, average_params=average, state=state)
