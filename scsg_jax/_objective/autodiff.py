@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from scsg_jax._basics import xp
-from scsg_jax._basics.algebra import add, norm_sq, pick, sub, vdot
+from scsg_jax._basics.algebra import add, norm_sq, pick, vdot
 from scsg_jax._basics.tree import PyTree, pytree, working_dtype
 from scsg_jax._data.sparse import map_spans
 from scsg_jax._objective.finite_sum import (
@@ -18,14 +18,14 @@ from scsg_jax._objective.finite_sum import (
     Inspection,
     Products,
     Secant,
-    Segments,
     Structure,
     rows_for_products,
 )
-from scsg_jax._runtime.control import each
 from scsg_jax._runtime.tiles import joined, padded
 from scsg_jax._sampling.batches import Examples
 from scsg_jax._tracing.derivatives import Modes, modes_of
+
+_PLAIN_TILE = 2**14  # rows, for the kernels that do so little that calling them is what costs
 
 
 @pytree
@@ -66,10 +66,10 @@ class AutodiffSum(FiniteSum):
         return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), params)
 
     def evaluate(self, params: PyTree, examples: Examples) -> tuple[jax.Array, PyTree]:
-        return self.call(_evaluate, examples, params)
+        return self.call(_evaluate, examples, params, most=_PLAIN_TILE)
 
     def values(self, params: PyTree, examples: Examples) -> jax.Array:
-        return self.call(_segment, examples, params, params, params)[0][0]
+        return self.call(_values, examples, params, most=_PLAIN_TILE)[0]
 
     def inspect(self, params: PyTree, examples: Examples, probes: PyTree) -> Inspection:
         (values, slopes, curvatures), grad = self.call(_inspect, examples, params, probes)
@@ -77,15 +77,6 @@ class AutodiffSum(FiniteSum):
         return Inspection(
             values, grad, xp.matmul(slopes**2, share), xp.matmul(abs(curvatures), share)
         )
-
-    def slopes(self, params: PyTree, directions: PyTree, examples: Examples) -> jax.Array:
-        return each(lambda v: self.call(_segment, examples, params, v, params)[0][1], directions)
-
-    def segments(self, start: PyTree, ends: PyTree, examples: Examples) -> Segments:
-        before, first, after, last = each(
-            lambda end: self.call(_segment, examples, start, sub(end, start), end)[0], ends
-        )
-        return Segments(before[0], after, first, last, lambda t: self.grad(pick(ends, t), examples))
 
     def products(self, params: PyTree, examples: Examples, secant: Secant, width: int) -> Products:
         if not xp.on_host():
@@ -110,6 +101,10 @@ class AutodiffSum(FiniteSum):
 
     def grad_norms_sq(self, params: PyTree, examples: Examples) -> jax.Array:
         return self.call(_grad_norms_sq, examples, params, most=self.most_rows(params))[0]
+
+
+def _values(examples: Examples, objective: AutodiffSum, params: PyTree) -> tuple[Any, None]:
+    return objective.losses(params, examples), None
 
 
 def _evaluate(examples: Examples, objective: AutodiffSum, params: PyTree) -> tuple[Any, PyTree]:
@@ -140,13 +135,6 @@ def _inspect(
 
     values, grad = _evaluate(examples, objective, params)
     return (values, *jax.vmap(derivatives, out_axes=1)(probes)), grad
-
-
-def _segment(
-    examples: Examples, objective: AutodiffSum, start: PyTree, move: PyTree, end: PyTree
-) -> tuple[Any, None]:
-    first, last = (_along(examples, objective, x, move) for x in (start, end))
-    return (*first, *last), None
 
 
 def _linearized(

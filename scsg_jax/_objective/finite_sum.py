@@ -23,7 +23,8 @@ from scsg_jax._tracing import differences
 from scsg_jax._tracing.derivatives import Modes
 
 _GRADIENT_BYTES = 2**23  # the most that per-example gradients take at once
-_TILE_BYTES = 2**21
+_TILE_BYTES, _TILE_ROWS = 2**21, 4096
+_TILES = (64, 16), (2048, 256), (2**15, _TILE_ROWS)  # the most rows in a tile, up to each n
 _PREDICTIONS = 2**19  # that are held for a chunk
 TINY = 1e-20  # a loss or a curvature below this counts as none
 
@@ -51,16 +52,6 @@ class Inspection(NamedTuple):
     slopes_sq: jax.Array  # (∇fᵢ · v)²
     curvatures: jax.Array  # vᵀ ∇²fᵢ v
     kept: PyTree = None  # a linear model's residuals, which inner steps need not evaluate again
-
-
-class Segments(NamedTuple):
-    """The losses of b examples at both ends of T moves from one point, with their slopes."""
-
-    start: jax.Array  # (b,)
-    ends: jax.Array  # (T, b)
-    start_slopes: jax.Array  # (T, b): ∇fᵢ · move
-    end_slopes: jax.Array  # (T, b)
-    end_grad: Callable[[int], PyTree]  # gives the mean gradient at one of the ends
 
 
 class Secant(NamedTuple):
@@ -141,14 +132,6 @@ class FiniteSum(Objective):
 
     def inspect(self, params: PyTree, examples: Examples, probes: PyTree) -> Inspection:
         """`evaluate`, with derivatives along `probes`, which are stacked directions."""
-        raise NotImplementedError
-
-    def slopes(self, params: PyTree, directions: PyTree, examples: Examples) -> jax.Array:
-        """∇fᵢ · v for T stacked directions v, with shape (T, b)."""
-        raise NotImplementedError
-
-    def segments(self, start: PyTree, ends: PyTree, examples: Examples) -> Segments:
-        """For `ends` that are stacked."""
         raise NotImplementedError
 
     def products(self, params: PyTree, examples: Examples, secant: Secant, width: int) -> Products:
@@ -239,14 +222,14 @@ class FiniteSum(Objective):
         function: Callable[..., tuple[PyTree, PyTree]],
         examples: Examples,
         *others: Any,
-        most: int = 4096,
+        most: int = _TILE_ROWS,
         combine: Callable[[PyTree, PyTree], PyTree] = add,
     ) -> tuple[PyTree, PyTree]:
         """`function(examples, self, *others)`. The host calls it on tiles of at `most` rows."""
         if not xp.on_host():
             return function(examples, self, *others)
         # Few sizes, so that a new n seldom needs a new one.
-        most = min(most, 16 if self.size <= 64 else 256 if self.size <= 2048 else 4096)
+        most = min(most, next((rows for n, rows in _TILES if self.size <= n), most))
         size = 1 << (min(most, max(1, _TILE_BYTES // self.data.row_bytes)).bit_length() - 1)
         count = len(examples.index)
         weight = np.zeros(count + -count % size, jax.dtypes.canonicalize_dtype(float))

@@ -18,7 +18,6 @@ from scsg_jax._objective.finite_sum import (
     Inspection,
     Products,
     Secant,
-    Segments,
     Structure,
 )
 from scsg_jax._runtime.control import cond
@@ -150,25 +149,6 @@ class LinearSum(FiniteSum):
                 curvatures = (curvatures + link.traces() * variance) / 2
         grad = self.expand(examples.weigh(link.residuals), examples, params)
         return Inspection(link.values, grad, slopes_sq, abs(curvatures), link.residuals)
-
-    def slopes(self, params: PyTree, directions: PyTree, examples: Examples) -> jax.Array:
-        z = self._predict_with(params, directions, examples)
-        return row_dots(self.link(z[0], examples).residuals, z[1:])
-
-    def segments(self, start: PyTree, ends: PyTree, examples: Examples) -> Segments:
-        z = self._predict_with(start, {k: ends[k] - x for k, x in start.items()}, examples)
-        moves, (count, size, outputs) = z[1:], z.shape
-        here = self.with_offset(z[0], examples)
-        points = xp.concatenate([here, (here + moves).reshape(-1, outputs)])
-        targets = self.loss.split(examples.rows)[1]
-        link = self._expand(points, jax.tree.map(lambda y: xp.concatenate([y] * count), targets))
-        values, residuals = link.values.reshape(count, size), link.residuals.reshape(z.shape)
-        first, last = (row_dots(r, moves) for r in (residuals[0], residuals[1:]))
-
-        def end_grad(t: int) -> PyTree:
-            return self.expand(examples.weigh(residuals[1 + t]), examples, start)
-
-        return Segments(values[0], values[1:], first, last, end_grad)
 
     def products(self, params: PyTree, examples: Examples, secant: Secant, width: int) -> Products:
         return self.products_for(self.link_at(params, examples), examples, secant)

@@ -1,27 +1,28 @@
-"""An upper estimate of f − f* at a stage end, from a batch that need not be all the data.
+"""An upper estimate of f − f* at a stage end, and the batch that it calls for next.
 
 It has two parts. The batch's minimum is not that of all the data, and the stage did not quite
-reach the batch's minimum. The constants are set by `benchmarks/gap.py`, to cover 95% of seeds.
+reach the batch's minimum. The constants are set by the gap benchmark, to cover 95% of seeds.
 """
 
 from typing import NamedTuple
 
 import jax
 
-from scsg_jax._basics import xp
-from scsg_jax._methods.auto.line_search import WHOLE_STEP, Found
+from scsg_jax._basics import counter, xp
+from scsg_jax._basics.tree import Scalar
+from scsg_jax._curvature.survey import Survey
 from scsg_jax._methods.auto.memory import AutoMemory
-from scsg_jax._methods.auto.stopping import Evidence
+from scsg_jax._methods.auto.stopping import Evidence, Remainder
 from scsg_jax._objective.finite_sum import TINY
+from scsg_jax._state import State
 
 _QUANTILE = 2.7  # the 95% point of χ²ₖ / k is about 1 + this / √k
 _UNSEEN = 3 * 3  # B draws may miss a share of 3/B, which may lose 3 times what the rest has gained
-_QUADRATIC = 1.3  # up to this ratio between gain and decrement, the quadratic model held
 _LEAST_RATE, _MOST_RATE = 1 / 3, 0.95  # allowed for the share of the gap that a stage leaves
-_SOLVED = 0.1  # that share if the model held and P was the whole Hessian
 _MARGIN = 1.5  # on a geometric series, whose rate worsens as the easy directions finish
 _HIDDEN = 10  # gains that slow directions may still hold; on MNIST with a plain loss, over 4
-_FADING = 4  # on the decrement at the stage end, for curvature that fell along the step
+_GROWTH, _LEAST_GROWTH = 4, 1.5
+_AHEAD = 1.6  # the margin by which a batch aims below a requested gap
 
 
 class Gap(NamedTuple):
@@ -29,43 +30,57 @@ class Gap(NamedTuple):
     to_close: jax.Array  # what the next stage goes by; see `AutoMemory.gap_to_close`
 
 
-def estimate(evidence: Evidence, found: Found, old: AutoMemory, new: AutoMemory, n: int) -> Gap:
-    quadratic = (found.length >= WHOLE_STEP) & (found.gain <= _QUADRATIC * evidence.decrement)
-    sampling = _sampling(evidence, new, n, quadratic)
-    total = sampling + _unfinished(evidence, found, old, n, quadratic)
+def estimate(evidence: Evidence, left: Remainder, memory: AutoMemory, sampled: bool) -> Gap:
+    """Where the loss fades along the step, the batch may lack a class, of which V says nothing."""
+    unfinished, gain = left.unfinished + evidence.noise, evidence.found.gain
+    if not sampled:
+        return Gap(unfinished, gain)
+    end, n = evidence.found.end, evidence.n
+    unseen = xp.where(left.quadratic, 0, _UNSEEN * evidence.progress) / xp.real(end.size)
+    sampling = xp.where(end.size < n, sampling_error(end, memory, n) + unseen, 0)
     # Until the model holds, V is not yet what it will be, and the batch should grow in full.
-    to_close = xp.fmin(xp.where(quadratic, sampling, xp.inf), xp.finfo(sampling.dtype).max)
-    return Gap(
-        xp.where(evidence.blurred, xp.inf, total),
-        xp.where(new.batch_size < n, to_close, found.gain),
-    )
+    to_close = xp.where(left.quadratic, sampling + TINY, xp.inf)
+    to_close = xp.fmin(to_close, xp.finfo(sampling.dtype).max)
+    if not left.wants_new_batch:
+        to_close = xp.where(xp.minimum(unfinished, gain) > sampling, 0, to_close)
+    return Gap(sampling + unfinished, xp.where(end.size < n, to_close, gain))
 
 
-def _sampling(evidence: Evidence, memory: AutoMemory, n: int, quadratic: jax.Array) -> jax.Array:
+def sampling_error(seen: Survey, memory: AutoMemory, n: int) -> jax.Array:
     """The batch's minimum lies above f* by V/2B times χ²ₖ / k, for V = mean ∇fᵢᵀH⁻¹∇fᵢ.
 
-    k is taken as half the effective number of parameters, since they share V unequally. Where the
-    loss fades along the step, the batch may lack a class, and V says nothing of that.
+    k is taken as half the effective number of parameters, since they share V unequally.
     """
-    size, degrees = xp.real(memory.batch_size), xp.maximum(memory.noise / 2, 1)
-    noise = evidence.batch_variance / 2 * (1 + _QUANTILE * xp.rsqrt(degrees))
-    unseen = xp.where(quadratic, 0, _UNSEEN * evidence.progress)
-    return xp.where(memory.batch_size < n, (noise + unseen) * (1 / size - 1 / n), 0)
+    quantile = 1 + _QUANTILE * xp.rsqrt(xp.maximum(memory.noise / 2, 1))
+    return seen.variance / 2 * quantile * (1 / xp.real(seen.size) - 1 / n)
 
 
-def _unfinished(
-    evidence: Evidence, found: Found, old: AutoMemory, n: int, quadratic: jax.Array
-) -> jax.Array:
+def series(evidence: Evidence, new: AutoMemory, n: int, hidden: Scalar = _HIDDEN) -> jax.Array:
     """What all further stages would gain, if their gains fall as they have so far."""
-    gain, decrement = xp.maximum(found.gain, 0), evidence.decrement
+    old, gain, decrement = evidence.old, xp.maximum(evidence.found.gain, 0), new.decrement
     rate = xp.where(old.batch_size > 0, decrement / (old.decrement + TINY), 0.5)
     rate = xp.fmax(rate, xp.where(old.batch_size == n, gain / (old.gap_to_close + TINY), 0))
     rate = xp.clip(rate, _LEAST_RATE, _MOST_RATE)
     # A step that was cut short shows only that there is something to gain.
-    scale = xp.where(found.length >= WHOLE_STEP, gain, xp.maximum(gain, decrement))
-    hidden = xp.minimum(_HIDDEN, 1 / (2 * evidence.least_share))
-    series = scale * xp.maximum(_MARGIN * rate / (1 - rate), hidden)
-    solved = quadratic & evidence.well_preconditioned & (decrement <= _QUADRATIC * gain)
-    left = xp.where(solved, _SOLVED * gain, series)
-    left = xp.where(xp.isfinite(evidence.left), _FADING * evidence.left, left)
-    return left + evidence.excess + evidence.noise(found)
+    scale = xp.where(evidence.found.length == 1, gain, xp.maximum(gain, decrement))
+    return scale * xp.maximum(_MARGIN * rate / (1 - rate), xp.minimum(hidden, _HIDDEN))
+
+
+def batch_size(state: State, first: int, n: int, request: Scalar) -> jax.Array:
+    """B grows once the batch has given what it can, and goes straight to n once that is near.
+
+    The gap falls like 1/B, so the last stage before a `request` need not grow it fully. Without
+    one, the stage that completes a pass is judged on all the data.
+    """
+    if first == n:
+        return xp.int32(n)
+    memory = state.memory
+    last = xp.minimum(memory.batch_size, n)
+    enough = xp.real(last) * xp.fmax(_AHEAD * memory.gap_to_close / request, _LEAST_GROWTH)
+    short = enough < xp.minimum(_GROWTH * xp.real(last), n / 2)
+    size = xp.where(last > n // (_GROWTH + 1), n, last * _GROWTH)
+    size = xp.where(short, enough.astype(xp.int32), size)
+    size = xp.where(memory.gap_to_close == 0, last, size)
+    passes = counter.to_passes(state.examples, n, xp.float32) + xp.real(size) * (3 / n)
+    size = xp.where((passes > 1) & ~(request > 0), n, size)
+    return xp.where(last == 0, first, size).astype(xp.int32)

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax
 
 from scsg_jax._basics import xp
-from scsg_jax._basics.algebra import (
-    zeros_like,
-)
 from scsg_jax._basics.tree import PyTree, working_dtype
+from scsg_jax._curvature.survey import Guide
+from scsg_jax._objective import centring
+from scsg_jax._objective.finite_sum import FiniteSum
 
-LEAST_DAMPING, MOST_DAMPING = 1e-12, 16.0
+_LEAST_DAMPING, _MOST_DAMPING = 1e-12, 16.0
 
 
 class AutoMemory(NamedTuple):
@@ -35,38 +35,50 @@ class AutoMemory(NamedTuple):
     undone: jax.Array
 
     failures: jax.Array  # int32: stages in a row, on all the data, that gained nothing
-    trust: jax.Array  # in (0, 1]: scales the inner steps
+    trust: jax.Array  # holds `boldness` or, negated, `known_variation`
     stretch: jax.Array  # at least 1: scales the number of steps or iterations
     value: jax.Array  # holds `gap_to_close`
-    level: jax.Array  # holds `typical_loss`
-    first_value: jax.Array  # the objective at `origin`
-    noise: jax.Array  # an example's mean smoothness under the last preconditioner
+    level: jax.Array  # this, `noise`, `probes`, `diagonal` and `origin` hold the `guide`
+    first_value: jax.Array  # the objective at `origin`, over the last batch
+    noise: jax.Array
     unrest: jax.Array  # holds `damping`
-    probes: PyTree  # random directions whose covariance is its inverse
-    diagonal: PyTree  # its diagonal; for a large linear model, each feature's largest magnitude
-    previous: PyTree  # the last anchor that was finite
-    origin: PyTree  # the starting point
+    probes: PyTree
+    diagonal: PyTree
+    previous: PyTree  # not used
+    origin: PyTree
 
-    # Checkpoints fix the names of three fields. Any number in them is safe to start from.
+    # Checkpoints fix the names of the fields. Any number in them is safe to start from.
 
     @property
     def gap_to_close(self) -> jax.Array:
-        """The gap that is due to sampling, or once the batch is all the data, the last gain."""
-        return abs(self.value)
+        """The gap that is due to sampling, or 0 while the batch has more to give.
 
-    @property
-    def typical_loss(self) -> jax.Array:
-        """An example's |loss| at the last anchor."""
-        return self.level
+        Once the batch is all the data, it is the last gain.
+        """
+        return abs(self.value)
 
     @property
     def damping(self) -> jax.Array:
         """μ."""
-        return xp.clip(self.unrest, LEAST_DAMPING, MOST_DAMPING)
+        return xp.clip(self.unrest, _LEAST_DAMPING, _MOST_DAMPING)
+
+    @property
+    def boldness(self) -> jax.Array:
+        """τ in (0, 1], which scales inner steps."""
+        return xp.clip(abs(self.trust), 1e-6, 1)
+
+    @property
+    def known_variation(self) -> jax.Array:
+        """V, while a uniform sample has been enough for the Hessian, and else 0."""
+        return xp.maximum(-self.trust, 0)
+
+    def guide(self, objective: FiniteSum) -> Guide:
+        origin = centring.to_local(objective, self.origin)
+        return Guide(self.probes, self.noise, self.level, self.diagonal, origin)
 
 
-def first_memory(params: PyTree, minibatch_size: int, num_probes: int) -> AutoMemory:
-    none = xp.int32(0)
+def first_memory(objective: FiniteSum, params: PyTree, minibatch_size: int) -> AutoMemory:
+    none, guide = xp.int32(0), Guide.blank(objective, params)
     zero, one = (xp.full((), x, working_dtype(params)) for x in (0, 1))
     return AutoMemory(
         batch_size=none,
@@ -80,12 +92,12 @@ def first_memory(params: PyTree, minibatch_size: int, num_probes: int) -> AutoMe
         trust=one,
         stretch=one,
         value=zero,
-        level=one,
+        level=guide.typical_loss,
         first_value=zero,
-        noise=one,
+        noise=guide.smoothness,
         unrest=one,
-        probes=jax.tree.map(lambda x: xp.zeros((num_probes, *x.shape), x.dtype), params),
-        diagonal=zeros_like(params),
+        probes=guide.probes,
+        diagonal=guide.diagonal,
         previous=jax.tree.map(xp.copy, params),
         origin=jax.tree.map(xp.copy, params),
     )

@@ -1,1 +1,0 @@
-"""Minimising the quadratic model of the objective, once the batch is all the data."""

@@ -1,1 +1,0 @@
-"""Approximations P to the Hessian at a stage's anchor."""
