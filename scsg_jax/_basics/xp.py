@@ -79,8 +79,27 @@ def pack(numbers: list[Any], dtype: Any) -> Any:
     return jnp.stack([lax.convert_element_type(x, dtype) for x in numbers])
 
 
+def once(*numbers: Any) -> tuple[Any, ...]:
+    """Scalars that fit a float32, computed in one kernel and not again by each that uses them."""
+    if _ON_HOST.get():
+        return numbers
+    types = [jnp.result_type(x) for x in numbers]
+    packed = barrier(pack(list(numbers), jnp.result_type(np.float32, *numbers)))
+    return tuple(x.astype(dtype) for x, dtype in zip(packed, types, strict=True))
+
+
 def iota(size: int, dtype: Any = np.int32) -> Any:
     return np.arange(size, dtype=dtype) if _ON_HOST.get() else lax.iota(dtype, size)
+
+
+def quotient(a: Any, b: Any) -> Any:
+    """a // b for positive integers, without the operations that a sign would need."""
+    return a // b if _ON_HOST.get() else lax.div(jnp.asarray(a, jnp.result_type(b)), b)
+
+
+def remainder(a: Any, b: Any) -> Any:
+    """Likewise a % b."""
+    return a % b if _ON_HOST.get() else lax.rem(a, b)
 
 
 def rsqrt(x: Any) -> Any:
@@ -90,6 +109,13 @@ def rsqrt(x: Any) -> Any:
 def matmul(a: Any, b: Any) -> Any:
     """a @ b in full precision, which is not the default on GPU and TPU."""
     return a @ b if _ON_HOST.get() else jnp.matmul(a, b, precision="highest")
+
+
+def diagonal_of(matrix: Any) -> Any:
+    """As a sum, which compiles faster than the gather of `diag`."""
+    if _ON_HOST.get():
+        return matrix.diagonal()
+    return jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0).sum(axis=0)
 
 
 def column_sums(x: Any) -> Any:
@@ -144,9 +170,12 @@ def eigh(matrix: Any) -> tuple[jax.Array, jax.Array]:
 
     The routine itself might not end on such a matrix.
     """
-    library = np if _ON_HOST.get() else jnp
-    finite = library.isfinite(matrix).all()
-    values, vectors = library.linalg.eigh(where(finite, matrix, 0))
+    if _ON_HOST.get():
+        finite = np.isfinite(matrix).all()
+        values, vectors = np.linalg.eigh(where(finite, matrix, 0))
+    else:  # which, like NumPy, reads only the lower triangle
+        finite = jnp.isfinite(matrix.sum())
+        vectors, values = lax.linalg.eigh(where(finite, matrix, 0), symmetrize_input=False)
     return where(finite, values, np.nan), vectors
 
 

@@ -12,7 +12,7 @@ import jax
 
 from scsg_jax._basics import xp
 from scsg_jax._basics.xp import matmul
-from scsg_jax._runtime.control import while_loop
+from scsg_jax._runtime.control import while_noted
 
 _WEAK = 100  # an eigenvalue below this many errors of the largest is measured again
 _FLAT = 16  # below this many ε² of the largest it counts as 0
@@ -36,14 +36,14 @@ def decompose(matrix: jax.Array, measure: Measure, error: float) -> Eigen:
     eps = xp.eps(matrix.dtype)
 
     def needs_a_round(known: Eigen) -> jax.Array:
-        relative = abs(known.values) / known.values[-1]
-        weak = (known.rounds == 0) & (relative < _WEAK * error)
-        doubtful = (known.rounds == 1) & (relative > _FLAT * eps**2 / 4) & (relative < error)
-        return (weak | doubtful).any()
+        least = xp.where(known.rounds == 0, -1, _FLAT * eps**2 / 4 * known.values[-1])
+        weakest = xp.where(abs(known.values) > least, abs(known.values), xp.inf).min()
+        limit = xp.where(known.rounds == 0, _WEAK * error, error) * known.values[-1]
+        return (known.rounds < 2) & (weakest < limit)
 
     values, vectors = xp.eigh(matrix)
     none = xp.zeros_like(values)
-    return while_loop(
+    return while_noted(
         needs_a_round,
         lambda known: _refine(known, *measure(known.vectors.T)),
         Eigen(vectors, values, none, none, xp.int32(0)),
@@ -54,13 +54,15 @@ def _refine(known: Eigen, matrix: jax.Array, slopes: jax.Array, squares: jax.Arr
     """Decomposes a nearly diagonal `matrix` through its root, which loses half the digits."""
     eps = xp.eps(matrix.dtype)
     # A weak vector has traces of the strong ones, which give it more curvature than its own.
-    diagonal = abs(xp.diag(matrix))
-    stronger = (diagonal > 1e4 * diagonal[:, None]) & (diagonal > eps)
-    traces = xp.where(stronger, matrix / diagonal, 0)
-    purify = xp.eye(len(matrix), dtype=matrix.dtype) - traces + traces.T  # a small rotation
+    # A small rotation takes them out.
+    column = abs(xp.diagonal_of(matrix))
+    row = column[:, None]
+    stronger, weaker = xp.maximum(row, column), xp.minimum(row, column)
+    traces = xp.where((stronger > 1e4 * weaker) & (stronger > eps), matrix / stronger, 0)
+    purify = xp.eye(len(matrix), dtype=matrix.dtype) + xp.where(row > column, traces, -traces)
     matrix = matmul(matmul(purify, matrix), purify.T)
 
-    unit = xp.sqrt(abs(xp.diag(matrix)) + eps**2 * known.values[-1])
+    unit = xp.sqrt(abs(xp.diagonal_of(matrix)) + eps**2 * known.values[-1])
     values, vectors = xp.eigh(matrix / unit / unit[:, None])
     root = xp.sqrt(abs(values))[:, None] * vectors.T * unit
     _, roots, turn = xp.linalg.svd(xp.nan_to_num(root))

@@ -23,6 +23,15 @@ def while_loop(proceed: Callable[[T], Any], step: Callable[[T], T], value: T) ->
     return value
 
 
+def while_noted(proceed: Callable[[T], Any], step: Callable[[T], T], value: T) -> T:
+    """The same for a long test. Under `vmap`, XLA would compile it again for each array carried."""
+
+    def noted(value: T) -> tuple[Any, T]:
+        return proceed(value), value
+
+    return while_loop(lambda loop: loop[0], lambda loop: noted(step(loop[1])), noted(value))[1]
+
+
 def repeat(count: Any, step: Callable[[Any, T], T], value: T) -> T:
     """`step(k, value)` for k = 0, …, `count` − 1."""
     if not xp.on_host():

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from scsg_jax._basics import xp
-from scsg_jax._basics.counter import multiply
+from scsg_jax._basics.counter import word
 from scsg_jax._basics.tree import PyTree, Scalar, is_traced, pytree
 from scsg_jax._runtime.settings import relaxed
 from scsg_jax._sampling import prng
@@ -37,6 +37,14 @@ class Examples(NamedTuple):
         if self.weight is None:
             return values.mean(axis=0)
         return xp.matmul(self.weight.astype(values.dtype) / len(values), values)
+
+    def means(self, rows: list[jax.Array] | jax.Array) -> jax.Array:
+        """The weighted mean of each of several rows that have a number for each example."""
+        if xp.on_host():
+            return self.mean(xp.asarray(rows).T)
+        if isinstance(rows, list):  # stacking them would cost more than summing them
+            return xp.stack([self.weigh(x).sum() for x in rows]) / len(self.index)
+        return self.weigh(rows.T).sum(axis=0) / len(self.index)
 
     def weigh(self, values: jax.Array) -> jax.Array:
         """Multiplies each example's entry of `values` by its weight."""
@@ -144,9 +152,11 @@ class Stratified(NamedTuple):
     def at(self, positions: jax.Array) -> Examples:
         if xp.known(self.size == self.limit):
             return Examples(positions)
-        stride, longer = self.limit // self.size, self.limit % self.size
+        stride = xp.quotient(self.limit, self.size)
+        longer = self.limit - stride * self.size
         length = stride + (positions < longer)
-        offset = multiply(prng.bits(self.key, positions), length)[0].astype(np.int32)
+        # XLA counts a remainder as costly, and so does not hash again for each use of the index.
+        offset = xp.remainder(prng.bits(self.key, positions), word(length)).astype(np.int32)
         index = positions * stride + xp.minimum(positions, longer) + offset
         return Examples(index, xp.real(length) * (xp.real(self.size) / float(self.limit)))
 

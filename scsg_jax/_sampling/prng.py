@@ -28,7 +28,8 @@ def seed_of(key: jax.Array) -> jax.Array:
     """Two uint32 words that determine everything derived from `key`, of any kind of key."""
     usual = jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
     if usual and jax.random.key_impl(key) == _IMPL:
-        words = jax.random.key_data(key)
+        with jax.core.eval_context():  # a key that a traced function closes over is still known
+            words = key if is_traced(key) else jax.random.key_data(key)
         if not is_traced(words) and words.is_fully_addressable:
             with xp.using_host():
                 return _threefry(np.asarray(words))
@@ -77,6 +78,11 @@ def split(key: jax.Array, count: int) -> list[jax.Array]:
     """
     words = bits(key, xp.iota(count, np.uint32)[:, None], xp.iota(2, np.uint32), stream=3)
     return list(xp.barrier(words))  # not hashed anew at each use
+
+
+def vary(words: jax.Array, number: Scalar) -> jax.Array:
+    """Another key's two words for each `number`. It costs no hashing, which `bits` does anyway."""
+    return words + (word(number) + 1) * np.array([0x7F4A7C15, 0x2545F491], np.uint32)
 
 
 def _wrap(words: jax.Array) -> jax.Array:

@@ -16,7 +16,7 @@ from scsg_jax._basics.tree import PyTree, is_float, strong, widen, working_dtype
 from scsg_jax._methods.interface import Method, Stage
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._objective.view import Anchor
-from scsg_jax._runtime.control import choose, program, when, while_loop
+from scsg_jax._runtime.control import choose, program, when, while_loop, while_noted
 from scsg_jax._runtime.programs import Compiled
 from scsg_jax._sampling import prng
 from scsg_jax._sampling.batches import Draws, Examples
@@ -143,7 +143,7 @@ def advance(
         return when(due(run).any(), record, run), left
 
     if run.history is None:
-        run, _ = while_loop(may_work, tick, (run, quota))
+        run, _ = while_noted(may_work, tick, (run, quota))
     else:
         run, _ = while_loop(
             lambda loop: may_work(loop) | due(loop[0]).any(), work_then_record, (run, quota)
