@@ -1,6 +1,7 @@
 """Data in memory, and the two ways in which all data is read: a batch, and inner steps."""
 
 import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
@@ -12,9 +13,10 @@ import optax
 from jax import lax
 
 from scsg_jax._basics import xp
+from scsg_jax._basics.algebra import where_rows
 from scsg_jax._basics.tree import PyTree, Scalar, is_traced, pytree, shape_of, static
 from scsg_jax._basics.xp import gather
-from scsg_jax._sampling.batches import Batch, Draws, Examples
+from scsg_jax._sampling.batches import Batch, Draws, Everything, Examples, Stratified, power_of_two
 
 Carry = TypeVar("Carry")
 Visit = Callable[[Carry, Examples, jax.Array], Carry]
@@ -39,6 +41,7 @@ class Pace(NamedTuple):
 _CPU = Pace(chunk_bytes=2**21, chunk_rows=4096, block_bytes=2**18, block_rows=1024)  # fits a cache
 _ACCELERATOR = Pace(chunk_bytes=2**26, chunk_rows=16384, block_bytes=2**24, block_rows=8192)
 _CACHE, _CACHE_LINE = 2**23, 64
+_AT_ONCE = 2**24  # bytes
 _MASKED_STEPS = 256  # the longest block on an accelerator, which wastes half a block in a stage
 
 
@@ -167,6 +170,18 @@ class Data:
         rows = max(1, min(self.pace.chunk_bytes // self.row_bytes, self.pace.chunk_rows))
         return -(-limit // -(-limit // min(rows, most or rows)))
 
+    def chunk_of_batch(self, batch: Batch, most: int | None = None) -> int:
+        """The same for a batch. One that grows has sizes that are mostly powers of two.
+
+        Data that fits a cache is used where it lies, if `most` allows that many rows.
+        """
+        in_place = type(self) is Data and isinstance(batch, Everything) and self.weights is None
+        if in_place and self.size <= min(most or 0, _AT_ONCE // self.row_bytes):
+            return self.size
+        if isinstance(batch, Stratified) and batch.limit > (rows := self.chunk_size(2**30, most)):
+            return power_of_two(rows // 2 + 1)
+        return self.chunk_size(batch.limit, most)
+
     def scan(
         self, batch: Batch, visit: Visit, carry: Carry, keep: bool = False, most: int | None = None
     ) -> Carry:
@@ -175,7 +190,7 @@ class Data:
         Chunks come in any order. They are padded with position −1 and weight 0, and weighted so
         that the sum over chunks of their means is the mean over the batch.
         """
-        chunk = self.chunk_size(batch.limit, most)
+        chunk = self.chunk_of_batch(batch, most)
 
         def picks_of(number: jax.Array) -> tuple[Examples, jax.Array]:
             return self.chunk_of(batch, number * chunk + lax.iota(jnp.int32, chunk))
@@ -185,6 +200,8 @@ class Data:
             return jnp.where(positions >= 0, self.weighted(picks).index, -1)
 
         def visit_chunk(number: jax.Array, carry: Carry) -> Carry:
+            if type(self) is Data and isinstance(batch, Everything):
+                return visit(carry, *self._stretch(number * chunk, chunk))
             picks, positions = picks_of(number)
             examples = self.take(picks, lambda: upcoming(number + 1), number if keep else None)
             return visit(carry, examples, positions)
@@ -192,6 +209,24 @@ class Data:
         if chunk == batch.limit:
             return visit_chunk(jnp.int32(0), carry)
         return lax.fori_loop(jnp.int32(0), jnp.int32(-(-batch.size // chunk)), visit_chunk, carry)
+
+    def _stretch(self, start: jax.Array, count: int) -> tuple[Examples, jax.Array]:
+        """A chunk of all the data. A gather would be slower, and would transpose mapped arrays."""
+        first = jnp.minimum(start, self.size - count)
+
+        def cut(x: jax.Array) -> jax.Array:
+            if count == self.size:
+                return x
+            return lax.dynamic_slice_in_dim(x, first, count, allow_negative_indices=False)
+
+        index, rows = first + lax.iota(jnp.int32, count), jax.tree.map(cut, self.arrays)
+        inside = index >= start
+        weight = inside * jnp.asarray(count / self.size, float)
+        if self.weights is not None and self.weighting is not None:
+            own, spare = self.weights.read(index), self.read(self.weighting.heaviest[None])
+            rows = jax.tree.map(functools.partial(where_rows, own > 0), rows, spare)
+            weight *= own / self.weighting.mean
+        return Examples(index, weight, rows), jnp.where(inside, index, -1)
 
     @staticmethod
     def chunk_of(batch: Batch, positions: jax.Array) -> tuple[Examples, jax.Array]:

@@ -281,7 +281,7 @@ class FiniteSum(Objective):
 
     def _chunk(self, batch: Batch, most: int | None) -> Examples:
         """The shapes of one."""
-        positions = jax.ShapeDtypeStruct((self.data.chunk_size(batch.limit, most),), jnp.int32)
+        positions = jax.ShapeDtypeStruct((self.data.chunk_of_batch(batch, most),), jnp.int32)
         return jax.eval_shape(
             lambda at: self.data.take(Data.chunk_of(self.everything(), at)[0]), positions
         )
