@@ -51,6 +51,8 @@ class Fit(NamedTuple):
     least_curvature: Scalar = 0.0  # of P⁻¹H, as far as it can be counted on
     diagonal: PyTree = None  # if the next fit needs it: P's, or a linear model's extents
     examples: Scalar = 0  # that the fit drew
+    variation: jax.Array | None = None  # about `Survey.variation`, if the fit can tell
+    full_rank: Scalar = False  # whether its sample has determined every direction well
     blind: Scalar = False  # whether some column varies too little for this P to see it
 
 

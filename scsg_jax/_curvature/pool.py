@@ -10,7 +10,7 @@ from scsg_jax._basics.counter import multiply, word
 from scsg_jax._basics.tree import PyTree, Scalar, pytree, static
 from scsg_jax._basics.xp import gather
 from scsg_jax._sampling import prng
-from scsg_jax._sampling.batches import Batch, Examples, Stratified, power_of_two
+from scsg_jax._sampling.batches import Batch, Examples, power_of_two
 
 
 class Pool(NamedTuple):
@@ -35,8 +35,10 @@ class Pool(NamedTuple):
     @staticmethod
     def uniform(key: jax.Array, n: int, size: int) -> "Pool":
         """Of all the data, if no example is known to matter more than another."""
-        index = Stratified(key, n, size).at(xp.minimum(xp.iota(size + 1), size - 1)).index
-        ones = xp.ones(size + 1, xp.float32)
+        places, stride = xp.iota(size + 1), n // size
+        offsets = xp.remainder((word(places) * prng.GOLDEN + key[1]) >> 8, word(stride))
+        index = xp.minimum((xp.real(places) * (n / size)).astype(xp.int32), n - stride)
+        index, ones = index + offsets.astype(xp.int32), xp.ones(size + 1, xp.float32)
         return Pool(ones * (n / size), Examples(index, ones))
 
     def admit(

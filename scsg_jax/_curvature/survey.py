@@ -128,7 +128,7 @@ def survey(
         slopes_sq = xp.fmin(seen.slopes_sq, 2 * size * (abs(seen.values) + guide.typical_loss))
         weights = chunk.weigh(xp.full_like(slopes_sq, size / len(positions)))
         terms = _terms(plain, chunk, seen.values, guide, with_origin)
-        means = chunk.mean(xp.stack([*terms, slopes_sq, weights * slopes_sq, weights]).T)
+        means = chunk.means([*terms, slopes_sq, weights * slopes_sq, weights])
         if pool is not None:
             # An example's smoothness under P is at most B if P accounts for it. More means that
             # the last fit never saw its like, and B is enough to get it into the next sample.
@@ -156,19 +156,19 @@ def skim(
     layout: Layout,
     key: jax.Array,
     with_origin: Scalar,
-    variation: jax.Array,
 ) -> Survey:
-    """A survey of all the data at the cost of a gradient, given V. Its pool is uniform."""
+    """A survey of all the data at the cost of a gradient. It lacks V, and its pool is uniform."""
 
     def look(chunk: Examples) -> tuple[PyTree, jax.Array]:
         plain, chunk = centring.applied(objective, chunk)
         values, grad = plain.evaluate(params, chunk)
-        return grad, chunk.mean(xp.stack(_terms(plain, chunk, values, guide, with_origin)).T)
+        return grad, chunk.means(_terms(plain, chunk, values, guide, with_origin))
 
-    grad, means = objective.mean(look, objective.everything())
-    pool = Pool.uniform(key, objective.size, layout.slots)
-    means = xp.concatenate([means, xp.pack([variation, variation, 1], means.dtype)])
-    return Survey(params, grad, means, xp.int32(objective.size), pool)
+    # No more rows at once than a product with the Hessian has rows times directions.
+    most = objective.most_in_a_chunk or min(2**18, 2**13 * optax.tree.size(params))
+    grad, means = objective.mean(look, objective.everything(), most=most)
+    pool = Pool.uniform(key, objective.size, layout.slots) if layout.slots else None
+    return Survey(params, grad, xp.pad(means, (0, 3)), xp.int32(objective.size), pool)
 
 
 def _terms(

@@ -23,12 +23,13 @@ _SOUND = 300  # a factor is used if its least eigenvalue is about this many time
 class Hessian(Metric):
     """P⁻¹ = S Q Λ⁻¹ Qᵀ S, with S = diag(scale).
 
-    Q is orthogonal if the penalty is not smooth, since the solvers of such problems need that.
+    Either Q is orthogonal, or it inverts a Cholesky factor and Λ = I. The solvers for a penalty
+    that is not smooth need the first.
     """
 
     present: jax.Array  # bool: the parameters that the batch depends on
+    matrix: jax.Array  # S P S, as first measured
     vectors: jax.Array  # Q
-    duals: jax.Array  # Q⁻ᵀ
     values: jax.Array  # Λ; this and the rest are as in `eigen.Judgement`
     determined: jax.Array
     flat: jax.Array
@@ -50,7 +51,8 @@ class Hessian(Metric):
 
     def factor(self) -> jax.Array:
         """G such that GᵀG = S P S."""
-        return xp.sqrt(self.values)[:, None] * self.duals.T
+        eigen = xp.sqrt(self.values)[:, None] * self.vectors.T
+        return xp.where((self.values == 1).all(), matmul(self.vectors.T, self.matrix), eigen)
 
     def norm_sq(self, change: PyTree) -> jax.Array:
         return (matmul(self.factor(), ravel(self.unscaled(change))[0]) ** 2).sum()
@@ -65,7 +67,7 @@ class Hessian(Metric):
         """½ eᵀP⁻¹e, for the model's error e in the gradient at the end of its step."""
         if objective.penalty.nonsmooth() is None:
             return self.decrement(objective, step.point, end_grad)
-        along = matmul(ravel(self.unscaled(step.change))[0], self.duals)
+        along = matmul(ravel(self.unscaled(step.change))[0], self.vectors)
         expected = xp.where(self.determined, self.values * along, 0)
         return ((self.to_eigen(sub(end_grad, grad)) - expected) ** 2 / self.values).sum() / 2
 
@@ -93,19 +95,21 @@ def fit_hessian(objective: FiniteSum, site: Site, sample: Batch) -> Fit:
     guess = xp.where(grad == 0, 1, xp.minimum(xp.sqrt(site.typical_loss + TINY) / abs(grad), 1e8))
     guess = (guess if ridge is None else xp.minimum(guess, xp.rsqrt(ridge))).astype(grad.dtype)
     identity = xp.eye(size, dtype=grad.dtype)
-    matrix = products(identity * guess)[0] * guess
-    diagonal = abs(xp.diag(matrix))
+    matrix, _, squares = products(identity * guess)
+    matrix = matrix * guess
+    diagonal = abs(xp.diagonal_of(matrix))
     seen = ~(diagonal < 1e-30)
     unit = xp.where(seen, xp.rsqrt(diagonal), 0)
     unseen = xp.where(grad == 0, ABSENT, xp.minimum(site.unseen_scale(grad), 1e30))
     scale, present = xp.where(seen, guess * unit, unseen), seen | (grad != 0)
-    matrix = matrix * unit * unit[:, None] + identity * ~seen
+    matrix, variation = matrix * unit * unit[:, None] + identity * ~seen, (squares * unit**2).sum()
 
     def measure(rows: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         images, slopes, squares = products(rows * scale)
         # Of the two products that give an entry, the one with the weaker vector rounds less.
-        again = matmul(images * scale + rows * ~seen, rows.T)
-        return xp.where(xp.tri(size, dtype=bool), again.T, again), slopes, squares
+        images = images * scale + rows * ~seen
+        lower, upper = matmul(rows, images.T), matmul(images, rows.T)
+        return xp.where(xp.tri(size, dtype=bool), lower, upper), slopes, squares
 
     def by_eigenvectors(matrix: jax.Array) -> tuple[jax.Array, ...]:
         found, offsets = eigen.decompose(matrix, measure, error), None
@@ -113,20 +117,21 @@ def fit_hessian(objective: FiniteSum, site: Site, sample: Batch) -> Fit:
             offsets = xp.where(seen, ravel(centring.offsets(objective, unravel(scale)))[0], 0)
         strengths = None if ridge is None else ridge * scale * scale
         judged = eigen.judge(found, grad * scale, offsets, strengths)
-        return found.vectors, found.vectors, *judged, found.rounds
+        return found.vectors, *judged, found.rounds
 
     if objective.penalty.nonsmooth() is None:
         root, yes = inverse_factor(matrix), xp.ones(size, bool)
         sound = _SOUND * error * (root**2).sum() < 1  # not for a NaN
         zero, ones = xp.zeros((), grad.dtype), xp.ones_like(grad)
-        by_factor = root.T, matmul(matrix, root.T), ones, yes, ~yes, zero, xp.int32(0)
+        by_factor = root.T, ones, yes, ~yes, zero, xp.int32(0)
         _, (*fields, rounds) = when(
             ~sound, lambda both: (both[0], by_eigenvectors(both[0])), (matrix, by_factor)
         )
     else:
         *fields, rounds = by_eigenvectors(matrix)
-    metric = Hessian(unravel(scale), present, *fields)
-    return Fit(metric, word(1 + rounds) * word(size) * word(sample.size))
+    metric = Hessian(unravel(scale), present, matrix, *fields)
+    gradients = word(1 + rounds) * word(size) * word(sample.size)
+    return Fit(metric, gradients, variation=variation, full_rank=seen.all() & (rounds == 0))
 
 
 @program()
@@ -136,4 +141,4 @@ def _products(
     plain, chunk = centring.applied(objective, chunk)
     width = len(jax.tree.leaves(stack)[0])
     images, slopes = plain.products(site.params, chunk, site.secant, width)(stack)
-    return as_rows(images), chunk.mean(slopes.T), chunk.mean(slopes.T**2)
+    return as_rows(images), chunk.means(slopes), chunk.means(slopes**2)

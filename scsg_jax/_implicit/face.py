@@ -41,8 +41,5 @@ def on_face(
     unit = xp.where(present, 1 / lengths, 0)
     _, roots, turn = xp.linalg.svd(xp.nan_to_num(factor * unit), full_matrices=False)
     flat = roots <= _FLAT * eps * roots[0]
-    return definite(
-        Hessian(
-            unravel(coarse * unit), present, turn.T, turn.T, roots**2, ~flat, flat, 0 * roots[0]
-        )
-    )
+    fields = turn.T, roots**2, ~flat, flat, 0 * roots[0]
+    return definite(Hessian(unravel(coarse * unit), present, xp.eye(len(roots)), *fields))

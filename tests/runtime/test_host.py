@@ -112,7 +112,7 @@ def test_float32_stays_float32_when_float64_is_enabled(x64, compilations):
         assert {x.dtype.itemsize for x in jax.tree.leaves(result)} == {4}
         best = reference.minimum(reference.logistic, X, Y, 0, 1e-3)
         assert reference.value(reference.logistic, result.params, X, Y, 0, 1e-3) - best < 1e-6
-    assert compilations.count("jit(_take_steps)") == compilations.count("jit(_iterate)") * 2 == 2
+    assert compilations.count("jit(_products)") == compilations.count("jit(_iterate)") == 1
 
 
 def test_a_callback_runs_in_jax_and_gets_jax_arrays():

@@ -34,26 +34,20 @@ def look(
     """
     plan, guide, n = plan_for(objective, params), memory.guide(objective), objective.size
     batch, layout = plan.batch(seed, n, memory.batch_size), plan.curvature.layout
-    key = prng.bits(seed, stage, xp.iota(2), stream=4)
-    if plan.first_batch == n:
-        return survey(objective, params, batch, guide, layout, key)
+    key = prng.vary(seed, 2 * stage)
+    with_origin = plan.first_batch < n and with_origin
 
     def closely(blank: Survey) -> Survey:
         return survey(objective, blank.params, batch, guide, layout, key, with_origin)
 
     def quickly(blank: Survey) -> Survey:
-        known = memory.known_variation
-        return skim(objective, blank.params, guide, layout, key, with_origin, known)
+        return skim(objective, blank.params, guide, layout, key, with_origin)
 
+    calm = plan.skims(memory, n)
     blank = Survey.blank(objective, params, layout)._replace(params=params)
-    if plan.stepper.takes_steps:  # which draw from the pool
-        return closely(blank)
-    calm = skims(memory, n)
+    if isinstance(calm, bool):
+        return quickly(blank) if calm else closely(blank)
     return when(~calm, closely, when(calm, quickly, blank))
-
-
-def skims(memory: AutoMemory, n: int) -> jax.Array:
-    return (memory.batch_size == n) & (memory.known_variation > 0)
 
 
 class Start(NamedTuple):

@@ -22,6 +22,7 @@ _LEAST_RATE, _MOST_RATE = 1 / 3, 0.95  # allowed for the share of the gap that a
 _MARGIN = 1.5  # on a geometric series, whose rate worsens as the easy directions finish
 _HIDDEN = 10  # gains that slow directions may still hold; on MNIST with a plain loss, over 4
 _GROWTH, _LEAST_GROWTH = 4, 1.5
+_SCATTERED = 8  # rows that a skim reads in the time that a survey takes for one
 _AHEAD = 1.6  # the margin by which a batch aims below a requested gap
 
 
@@ -82,5 +83,6 @@ def batch_size(state: State, first: int, n: int, request: Scalar) -> jax.Array:
     size = xp.where(short, enough.astype(xp.int32), size)
     size = xp.where(memory.gap_to_close == 0, last, size)
     passes = counter.to_passes(state.examples, n, xp.float32) + xp.real(size) * (3 / n)
-    size = xp.where((passes > 1) & ~(request > 0), n, size)
+    near = (passes > 1) | (memory.calm & (size > n // _SCATTERED))
+    size = xp.where(near & ~(request > 0), n, size)
     return xp.where(last == 0, first, size).astype(xp.int32)

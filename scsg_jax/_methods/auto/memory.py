@@ -35,7 +35,7 @@ class AutoMemory(NamedTuple):
     undone: jax.Array
 
     failures: jax.Array  # int32: stages in a row, on all the data, that gained nothing
-    trust: jax.Array  # holds `boldness` or, negated, `known_variation`
+    trust: jax.Array  # holds `boldness` and, in its sign, `calm`
     stretch: jax.Array  # at least 1: scales the number of steps or iterations
     value: jax.Array  # holds `gap_to_close`
     level: jax.Array  # this, `noise`, `probes`, `diagonal` and `origin` hold the `guide`
@@ -68,9 +68,9 @@ class AutoMemory(NamedTuple):
         return xp.clip(abs(self.trust), 1e-6, 1)
 
     @property
-    def known_variation(self) -> jax.Array:
-        """V, while a uniform sample has been enough for the Hessian, and else 0."""
-        return xp.maximum(-self.trust, 0)
+    def calm(self) -> jax.Array:
+        """Whether the last Newton step showed that its Hessian had a good enough sample."""
+        return self.trust < 0
 
     def guide(self, objective: FiniteSum) -> Guide:
         origin = centring.to_local(objective, self.origin)

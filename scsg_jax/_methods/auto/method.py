@@ -22,7 +22,7 @@ from scsg_jax._objective import centring
 from scsg_jax._objective.finite_sum import TINY, FiniteSum
 from scsg_jax._runtime.control import choose, when
 from scsg_jax._sampling.batches import Draws, Examples
-from scsg_jax._sampling.prng import split
+from scsg_jax._sampling.prng import split, vary
 from scsg_jax._state import State, Status
 
 _GO_ON = Status.BUDGET_SPENT.value
@@ -55,7 +55,7 @@ class Auto(HostMethod):
 
     def _open(self, objective: FiniteSum, state: State, key: jax.Array, handed: Survey) -> Stage:
         old, n, plan = state.memory, objective.size, plan_for(objective, state.params)
-        fit_key, probe_key, step_key = split(key, 3)
+        (fit_key, step_key), probe_key = split(key, 2), vary(state.seed, 2 * state.num_stages + 1)
         centre, rows_for_centre = centring.find_centre(objective, state.params)
         objective = centring.centred(objective, centre)
 
@@ -72,7 +72,7 @@ class Auto(HostMethod):
         )
         new = plan.stepper.propose(objective, seen, fit, memory, step_key)
 
-        sound = all_finite((new.memory.decrement, new.memory.noise, new.memory.probes))
+        sound = all_finite((new.memory.decrement, new.memory.noise))
         memory = choose(sound, strong(new.memory, old), strong(old._replace(inner_steps=0), old))
         memory = memory._replace(batch_size=size, first_value=start.first_value)
         # A survey that the last stage took is paid for, also if this one had to take it again.
@@ -99,8 +99,9 @@ class Auto(HostMethod):
         found = self._search(objective, stage, plan.stepper.step(own, carry), sampled)
         rounding = stopping.Rounding.of(objective, fit.metric, seen)
         penalty = objective.penalty.value(seen.params)
+        variation = found.end.variation if fit.variation is None else fit.variation
         evidence = stopping.Evidence(
-            state.memory, seen, found, penalty, start.first_value, rounding, n
+            state.memory, seen, found, penalty, start.first_value, variation, rounding, n
         )
         left, adapted = plan.stepper.review(objective, own, fit, evidence, memory)
         estimate = gap.estimate(evidence, left, memory, sampled)
@@ -110,13 +111,26 @@ class Auto(HostMethod):
         status, failures = stopping.verdict(evidence, left, memory.decrement, doubt, may_stop)
         total = xp.where(doubt, xp.inf, estimate.total)
         status = xp.where(total < self.gap, Status.CONVERGED.value, xp.where(whole, status, _GO_ON))
+        if sampled:  # rows that a skim's sample lacks may hold a direction that it has left open
+            status = xp.where(plan.skims(memory, n) > fit.full_rank, _GO_ON, status)
+        status, failures, total, to_close, overshot, unrest, trust = xp.once(
+            status,
+            failures,
+            total,
+            estimate.to_close,
+            evidence.overshot,
+            adapted.unrest,
+            adapted.trust,
+        )
         adapted = adapted._replace(
             failures=whole * failures,
-            undone=memory.undone + evidence.overshot,
-            value=estimate.to_close,
+            undone=memory.undone + overshot,
+            value=to_close,
+            unrest=unrest,
+            trust=trust,
         )
         # A skim that has proved too little is not handed on, and the survey in its place is due.
-        retaken = sampled and anchor.skims(memory, n) & ~anchor.skims(adapted, n)
+        retaken = plan.skims(memory, n) > plan.skims(adapted, n)
         reads = (word(found.rounds) + word(retaken & (status == _GO_ON))) * word(seen.size)
         handed = found.end._replace(size=xp.where(retaken, xp.int32(0), seen.size))
         return Outcome(found.params, adapted, status, reads, reads, total), handed

@@ -32,8 +32,9 @@ _MOST_BYTES = 2**34  # of data, that the products of one stage may read: a few s
 _BELIEVED = 1.5  # the ratio between gain and decrement, up to which the model is believed
 _QUADRATIC = 1.15  # and up to which the loss does not fade; an exponential tail gives 1.26
 _SEEN = 5  # the aim is this much looser for a gap that was measured at the stage end itself
+_CHEAP = 0.01  # and this much tighter on small data, where another stage costs little
 _FADING = 4  # on that gap, for curvature that fell along the step
-_CALM = 0.03  # a step that leaves less of its decrement had a good enough sample for its Hessian
+_CALM = 0.15  # a step that leaves less of its decrement had a good enough sample for its Hessian
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,9 @@ class Newton:
         series = gap.series(evidence, memory, objective.size)
         unfinished = xp.where(xp.isfinite(left), _FADING * left, xp.where(held, gain / 10, series))
         remainder = Remainder(
-            gap=xp.fmin(most * xp.where(believed, 1, 1e4), left / _SEEN),
+            gap=xp.fmin(
+                most * xp.where(believed, 1, 1e4), left / (_SEEN if anchor.pool else _CHEAP)
+            ),
             bound=most,
             unfinished=unfinished + own.excess,
             quadratic=whole_step & (gain <= _QUADRATIC * decrement),
@@ -88,11 +91,11 @@ class Newton:
             whole_step, 1 / 8, xp.where(evidence.overshot & (found.length < 0.4), 8, 1)
         )
         calm = (left <= _CALM * decrement) | (left <= AIM * evidence.scale)
-        calm &= (anchor.size < objective.size) | (memory.known_variation > 0)
+        calm = fit.full_rank & ((anchor.size < objective.size) | (calm & memory.calm))
         return remainder, memory._replace(
             unrest=memory.damping * factor,
             stretch=memory.stretch * xp.where(own.could_go_on, 2, 1),
-            trust=xp.where(calm, -found.end.variation, 1),
+            trust=xp.where(calm, -1, 1),
         )
 
 

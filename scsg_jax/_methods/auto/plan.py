@@ -11,6 +11,7 @@ from scsg_jax._curvature.models import Model, Whole, model_for
 from scsg_jax._data.base import on_cpu
 from scsg_jax._methods.auto import newton
 from scsg_jax._methods.auto.inner import InnerSteps
+from scsg_jax._methods.auto.memory import AutoMemory
 from scsg_jax._methods.auto.newton import Newton
 from scsg_jax._methods.auto.stepper import Stepper
 from scsg_jax._objective.finite_sum import FiniteSum
@@ -26,6 +27,12 @@ class Plan(NamedTuple):
     def batch(self, seed: jax.Array, n: int, size: Scalar) -> Batch:
         """A run has one batch of each size, so that stages can share what they measure on it."""
         return Everything(n) if self.first_batch == n else Stratified(seed, n, size)
+
+    def skims(self, memory: AutoMemory, n: int) -> Scalar:
+        """Whether a plain gradient of all the data will do, with no search for rows that matter."""
+        if not isinstance(self.curvature, Whole):
+            return False
+        return not self.curvature.layout.slots or (memory.batch_size == n) & memory.calm
 
 
 def plan_for(objective: FiniteSum, params: PyTree) -> Plan:

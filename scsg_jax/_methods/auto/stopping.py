@@ -46,12 +46,13 @@ class Evidence(NamedTuple):
     found: Found
     penalty: jax.Array  # at the anchor
     first_value: jax.Array  # f(origin)
+    variation: jax.Array  # V
     rounding: Rounding
     n: int
 
     @property
     def size(self) -> jax.Array:
-        return self.anchor.magnitude + self.penalty
+        return self.found.end.magnitude + self.penalty
 
     @property
     def progress(self) -> jax.Array:
@@ -79,7 +80,7 @@ class Evidence(NamedTuple):
         errors stand in: about the progress that a model of pure noise would make. From a distant
         start there is too much, and the objective's size or its examples' disagreement caps it.
         """
-        variation = self.found.end.variation
+        variation = self.variation
         progress = xp.maximum(self.progress, variation * (least / (2.0 * self.n)))
         return xp.minimum(progress, xp.minimum(self.size, variation + self.penalty))
 

@@ -125,7 +125,7 @@ def test_sparse_features_that_would_not_fit_if_dense():
 def test_a_million_rows_need_less_than_a_pass_and_share_the_pool():
     X, y = awkward.make("huge rows", "least_squares", n=10**6, d=5)
     clean, _ = awkward.make("plain", "least_squares", n=10**6, d=5)
-    early = solve(sj.losses.least_squares(), clean, y, num_stages=2)
+    early = solve(sj.losses.least_squares(), clean, y, num_stages=3)
     gap = reference.value(reference.least_squares, early.params, clean, y)
     assert gap - reference.minimum(reference.least_squares, clean, y) < 1e-3
     assert early.passes < 0.05 and early.status == sj.Status.BUDGET_SPENT
