@@ -164,9 +164,10 @@ def skim(
         values, grad = plain.evaluate(params, chunk)
         return grad, chunk.means(_terms(plain, chunk, values, guide, with_origin))
 
-    # No more rows at once than a product with the Hessian has rows times directions.
-    most = objective.most_in_a_chunk or min(2**18, 2**13 * optax.tree.size(params))
-    grad, means = objective.mean(look, objective.everything(), most=most)
+    # One long sum rounds worse than short ones, which only a pool's well-conditioned fits allow.
+    # It takes about the memory of a product with the Hessian.
+    rows = objective.data.at_once(min(2**17, 2 * layout.slots * optax.tree.size(params)))
+    grad, means = look(rows) if rows else objective.mean(look, objective.everything())
     pool = Pool.uniform(key, objective.size, layout.slots) if layout.slots else None
     return Survey(params, grad, xp.pad(means, (0, 3)), xp.int32(objective.size), pool)
 

@@ -171,13 +171,7 @@ class Data:
         return -(-limit // -(-limit // min(rows, most or rows)))
 
     def chunk_of_batch(self, batch: Batch, most: int | None = None) -> int:
-        """The same for a batch. One that grows has sizes that are mostly powers of two.
-
-        Data that fits a cache is used where it lies, if `most` allows that many rows.
-        """
-        in_place = type(self) is Data and isinstance(batch, Everything) and self.weights is None
-        if in_place and self.size <= min(most or 0, _AT_ONCE // self.row_bytes):
-            return self.size
+        """The same for a batch. One that grows has sizes that are mostly powers of two."""
         if isinstance(batch, Stratified) and batch.limit > (rows := self.chunk_size(2**30, most)):
             return power_of_two(rows // 2 + 1)
         return self.chunk_size(batch.limit, most)
@@ -209,6 +203,13 @@ class Data:
         if chunk == batch.limit:
             return visit_chunk(jnp.int32(0), carry)
         return lax.fori_loop(jnp.int32(0), jnp.int32(-(-batch.size // chunk)), visit_chunk, carry)
+
+    def at_once(self, most: int) -> Examples | None:
+        """All rows where they lie, if they are at `most` so many and fit a cache."""
+        fits = self.size <= min(most, _AT_ONCE // self.row_bytes)
+        if type(self) is not Data or self.weights is not None or not fits:
+            return None
+        return Examples(lax.iota(jnp.int32, self.size), None, self.arrays)
 
     def _stretch(self, start: jax.Array, count: int) -> tuple[Examples, jax.Array]:
         """A chunk of all the data. A gather would be slower, and would transpose mapped arrays."""

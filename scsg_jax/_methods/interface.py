@@ -157,7 +157,7 @@ class Method:
         return None
 
     def _estimates_gap(self) -> bool:
-        return type(self).conclude is not Method.conclude or type(self)._close is not Method._close
+        return type(self).conclude is not Method.conclude
 
 
 class Lessons(NamedTuple):

@@ -15,7 +15,7 @@ from jax.extend.backend import get_backend
 from jax.tree_util import Partial
 
 import scsg_jax as sj
-from scsg_jax._basics import programs
+from scsg_jax._runtime import programs
 
 X = np.linspace(0, 2, 11, dtype=np.float32)
 DESCENT = sj.sgd(0.5, 11)  # which solves these problems in one step

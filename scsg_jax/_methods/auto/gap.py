@@ -83,6 +83,6 @@ def batch_size(state: State, first: int, n: int, request: Scalar) -> jax.Array:
     size = xp.where(short, enough.astype(xp.int32), size)
     size = xp.where(memory.gap_to_close == 0, last, size)
     passes = counter.to_passes(state.examples, n, xp.float32) + xp.real(size) * (3 / n)
-    near = (passes > 1) | (memory.calm & (size > n // _SCATTERED))
+    near = (passes > 1) | ((memory.skims_left > 0) & (size > n // _SCATTERED))
     size = xp.where(near & ~(request > 0), n, size)
     return xp.where(last == 0, first, size).astype(xp.int32)

@@ -35,7 +35,7 @@ class AutoMemory(NamedTuple):
     undone: jax.Array
 
     failures: jax.Array  # int32: stages in a row, on all the data, that gained nothing
-    trust: jax.Array  # holds `boldness` and, in its sign, `calm`
+    trust: jax.Array  # holds `boldness` or, negated, `skims_left`
     stretch: jax.Array  # at least 1: scales the number of steps or iterations
     value: jax.Array  # holds `gap_to_close`
     level: jax.Array  # this, `noise`, `probes`, `diagonal` and `origin` hold the `guide`
@@ -68,9 +68,9 @@ class AutoMemory(NamedTuple):
         return xp.clip(abs(self.trust), 1e-6, 1)
 
     @property
-    def calm(self) -> jax.Array:
-        """Whether the last Newton step showed that its Hessian had a good enough sample."""
-        return self.trust < 0
+    def skims_left(self) -> jax.Array:
+        """How many slow Newton steps a run may yet take before it surveys all the data."""
+        return xp.maximum(-self.trust, 0)
 
     def guide(self, objective: FiniteSum) -> Guide:
         origin = centring.to_local(objective, self.origin)

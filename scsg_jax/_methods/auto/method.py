@@ -53,6 +53,12 @@ class Auto(HostMethod):
     def init(self, objective: FiniteSum, params: PyTree) -> AutoMemory:
         return first_memory(objective, params, plan_for(objective, params).minibatch)
 
+    def begin(self, objective: FiniteSum, state: State, key: jax.Array) -> Stage:
+        return self._open(objective, state, key, self._nothing_handed(objective, state.params))
+
+    def conclude(self, objective: FiniteSum, stage: Stage, carry: PyTree) -> Outcome:
+        return self._close(objective, stage, carry)[0]
+
     def _open(self, objective: FiniteSum, state: State, key: jax.Array, handed: Survey) -> Stage:
         old, n, plan = state.memory, objective.size, plan_for(objective, state.params)
         (fit_key, step_key), probe_key = split(key, 2), vary(state.seed, 2 * state.num_stages + 1)

@@ -32,8 +32,9 @@ _MOST_BYTES = 2**34  # of data, that the products of one stage may read: a few s
 _BELIEVED = 1.5  # the ratio between gain and decrement, up to which the model is believed
 _QUADRATIC = 1.15  # and up to which the loss does not fade; an exponential tail gives 1.26
 _SEEN = 5  # the aim is this much looser for a gap that was measured at the stage end itself
-_CHEAP = 0.01  # and this much tighter on small data, where another stage costs little
+_SEEN_IF_SMALL = 5e-6  # on small data a stage costs little, and gives the parameters six digits
 _FADING = 4  # on that gap, for curvature that fell along the step
+_SLOW_SKIMS = 3  # that are put up with, since they cost about as much as one survey
 _CALM = 0.15  # a step that leaves less of its decrement had a good enough sample for its Hessian
 
 
@@ -75,10 +76,9 @@ class Newton:
         most = xp.maximum(decrement, gain)
         series = gap.series(evidence, memory, objective.size)
         unfinished = xp.where(xp.isfinite(left), _FADING * left, xp.where(held, gain / 10, series))
+        seen = left / (_SEEN if anchor.pool else _SEEN_IF_SMALL)
         remainder = Remainder(
-            gap=xp.fmin(
-                most * xp.where(believed, 1, 1e4), left / (_SEEN if anchor.pool else _CHEAP)
-            ),
+            gap=xp.fmin(most * xp.where(believed, 1, 1e4), seen),
             bound=most,
             unfinished=unfinished + own.excess,
             quadratic=whole_step & (gain <= _QUADRATIC * decrement),
@@ -87,15 +87,14 @@ class Newton:
             promising=own.could_go_on,
         )
         # As in a trust-region method: bolder after a step that held, more careful after one cut.
-        factor = xp.where(
-            whole_step, 1 / 8, xp.where(evidence.overshot & (found.length < 0.4), 8, 1)
-        )
-        calm = (left <= _CALM * decrement) | (left <= AIM * evidence.scale)
-        calm = fit.full_rank & ((anchor.size < objective.size) | (calm & memory.calm))
+        bolder = xp.fmax(xp.fmin(left / decrement, 1 / 8), 1e-3)
+        careful = xp.where(evidence.overshot & (found.length < 0.4), 8, 1)
+        slow = ~(left <= xp.maximum(_CALM * decrement, AIM * evidence.scale))
+        skims = xp.where(anchor.size < objective.size, _SLOW_SKIMS, memory.skims_left - slow)
         return remainder, memory._replace(
-            unrest=memory.damping * factor,
+            unrest=memory.damping * xp.where(whole_step, bolder, careful),
             stretch=memory.stretch * xp.where(own.could_go_on, 2, 1),
-            trust=xp.where(calm, -1, 1),
+            trust=xp.where(fit.full_rank & (skims > 0), -skims, 1),
         )
 
 

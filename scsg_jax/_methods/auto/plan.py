@@ -32,7 +32,9 @@ class Plan(NamedTuple):
         """Whether a plain gradient of all the data will do, with no search for rows that matter."""
         if not isinstance(self.curvature, Whole):
             return False
-        return not self.curvature.layout.slots or (memory.batch_size == n) & memory.calm
+        if self.first_batch == n:
+            return not self.curvature.layout.slots
+        return (memory.batch_size == n) & (memory.skims_left > 0)
 
 
 def plan_for(objective: FiniteSum, params: PyTree) -> Plan:
