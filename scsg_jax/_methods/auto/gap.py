@@ -63,7 +63,7 @@ def series(evidence: Evidence, new: AutoMemory, n: int, hidden: Scalar = _HIDDEN
     rate = xp.fmax(rate, xp.where(old.batch_size == n, gain / (old.gap_to_close + TINY), 0))
     rate = xp.clip(rate, _LEAST_RATE, _MOST_RATE)
     # A step that was cut short shows only that there is something to gain.
-    scale = xp.where(evidence.found.length == 1, gain, xp.maximum(gain, decrement))
+    scale = xp.where(evidence.found.length >= 1, gain, xp.maximum(gain, decrement))
     return scale * xp.maximum(_MARGIN * rate / (1 - rate), xp.minimum(hidden, _HIDDEN))
 
 

@@ -7,7 +7,7 @@ import jax
 
 from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import add_scale, mul, norm_1, pick, select, sub, vdot
-from scsg_jax._basics.tree import PyTree
+from scsg_jax._basics.tree import PyTree, Scalar
 from scsg_jax._curvature.metric import Metric, Step
 from scsg_jax._curvature.survey import Survey
 from scsg_jax._objective import centring
@@ -16,6 +16,8 @@ from scsg_jax._runtime.control import each, while_loop
 
 SUM_ERROR = 100  # ε: the relative rounding error of a mean loss
 _MOST_ROUNDS = 8
+_STEEP = 1 / 3  # of the slope is left after a whole step; an exponential tail leaves 1/e
+_LONGEST = 27
 _ROUNDINGS = 128  # that are compared, of a point whose last digits matter
 
 
@@ -60,6 +62,10 @@ class Found(NamedTuple):
         """Until then, `length` is the next to try."""
         return self.numbers[6] > 0
 
+    @property
+    def may_extend(self) -> jax.Array:
+        return self.numbers[7] > 0
+
 
 def search(
     objective: FiniteSum,
@@ -68,6 +74,7 @@ def search(
     step: Step,
     look: Callable[[PyTree], Survey],
     convinces: Callable[[Survey], jax.Array],
+    may_extend: Scalar,
     due: jax.Array,
 ) -> Found:
     """The first of anchor + t · step, for t falling from 1, that is no worse than the anchor.
@@ -81,6 +88,7 @@ def search(
         step: What the stage proposes.
         look: Surveys the batch at a point.
         convinces: Whether a point that is better on the batch may be taken.
+        may_extend: Whether t may grow beyond 1 while the objective goes on falling steeply.
         due: False skips the search.
     """
     penalty, dtype = objective.penalty, anchor.value.dtype
@@ -96,26 +104,30 @@ def search(
         params = select(length == 0, here, centring.to_stored(objective, point))
         end = look(centring.to_local(objective, params))
         move, change = sub(end.params, anchor.params), penalty.change(end.params, anchor.params)
-        slope = vdot(move, anchor.grad)
-        rise = _rise(anchor, end, slope, vdot(move, end.grad)) + change
+        slope, end_slope = vdot(move, anchor.grad), vdot(move, end.grad)
+        rise, descent = _rise(anchor, end, slope, end_slope) + change, slope + change
+        good, more = (rise <= slack) & convinces(end), old.rounds < _MOST_ROUNDS - 1
 
-        settled = ((rise <= slack) & convinces(end)) | (length == 0)
-        # The next length is the minimum of a parabola, kept within bounds.
-        descent = slope + change
+        # A shorter length is the minimum of a parabola, kept within bounds.
         shrink = xp.fmin(xp.fmax(descent / (2 * (descent - rise)), 0.1), 0.5)
-        hopeful = ~(rise <= slack) & (descent < -slack) & (old.rounds < _MOST_ROUNDS - 1)
+        shrink = xp.where(~(rise <= slack) & (descent < -slack) & more, shrink, 0)
+        too_far = old.may_extend & ~first & ~(-rise > old.gain)
+        steep = end_slope + change < xp.where(first, _STEEP * descent, 0)
+        extend = old.may_extend & good & ~too_far & steep & (length < _LONGEST)
+        factor = xp.where(extend, 3, xp.where(too_far, 1 / 3, xp.where(good, 1, shrink)))
         numbers = [
-            xp.where(settled, length, xp.where(hopeful, length * shrink, 0)),
+            xp.where(too_far, xp.round(length * factor), length * factor),
             xp.where(length > 0, -rise, 0),
             xp.where(first, rise, old.whole_rise),
             xp.where(first, descent, old.whole_slope),
             slack,
             old.rounds + 1,
-            settled,
+            (factor == 1) | (length == 0),
+            extend,
         ]
         return Found(params, end, xp.pack(numbers, dtype))
 
-    start = Found(here, anchor, xp.pack([due, 0, 0, 0, 0, 0, ~due], dtype))
+    start = Found(here, anchor, xp.pack([due, 0, 0, 0, 0, 0, ~due, may_extend], dtype))
     return while_loop(lambda found: ~found.settled, one_round, start)
 
 

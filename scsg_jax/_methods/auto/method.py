@@ -26,6 +26,7 @@ from scsg_jax._sampling.prng import split, vary
 from scsg_jax._state import State, Status
 
 _GO_ON = Status.BUDGET_SPENT.value
+_UNDAMPED = 1e-3  # below this μ, a step that falls short shows a loss whose curvature fades
 _CONVINCING = 3  # sampling errors, by which a batch must show that a point beats the origin
 
 
@@ -165,7 +166,10 @@ class Auto(HostMethod):
             return (end.size == n) | (progress > _CONVINCING * gap.sampling_error(end, memory, n))
 
         due = (xp.asarray(stage.status) == _GO_ON) & (state.status == _GO_ON)
-        return line_search.search(objective, start.params, seen, step, look, convinces, due)
+        # Beyond its end, a step may leave a constraint, or fit a sample too well.
+        free = objective.penalty.nonsmooth() is None and not self._takes_steps(objective, seen.grad)
+        extend = free and (seen.size == n) & (memory.damping < _UNDAMPED)
+        return line_search.search(objective, start.params, seen, step, look, convinces, extend, due)
 
     def _nothing_handed(self, objective: FiniteSum, params: PyTree) -> Survey:
         return Survey.blank(objective, params, plan_for(objective, params).curvature.layout)

@@ -92,7 +92,7 @@ class Newton:
         slow = ~(left <= xp.maximum(_CALM * decrement, AIM * evidence.scale))
         skims = xp.where(anchor.size < objective.size, _SLOW_SKIMS, memory.skims_left - slow)
         return remainder, memory._replace(
-            unrest=memory.damping * xp.where(whole_step, bolder, careful),
+            unrest=memory.damping * xp.where(found.length >= 1, bolder, careful),
             stretch=memory.stretch * xp.where(own.could_go_on, 2, 1),
             trust=xp.where(fit.full_rank & (skims > 0), -skims, 1),
         )

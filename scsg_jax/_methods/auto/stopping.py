@@ -111,15 +111,14 @@ def verdict(
     gained = evidence.found.gain > left.least_gain * scale + evidence.noise
     failures = xp.where(gained, 0, old.failures + ~may_gain)
 
-    vanished, near = (
-        _fits_exactly(evidence, decrement) | _has_faded(evidence),
-        left.gap <= AIM * scale,
-    )
+    vanished = _fits_exactly(evidence, decrement) | _has_faded(evidence, 1e-9)
+    near = left.gap <= AIM * scale
     # The loss is itself evaluated with rounding, which hides a part of the gap.
     bound = xp.where(near, left.gap, left.bound) + evidence.rounding.stored / 800
     # A warm start at the limit of precision is judged against a hundredth of an example's variance.
     least = max(1, evidence.n / optax.tree.size(old.origin) / 100)
-    vouched = (vanished | (bound <= _ENOUGH * evidence.relative_to(least))) & ~doubt & may_stop
+    enough = (bound <= _ENOUGH * evidence.relative_to(least)) | _has_faded(evidence, AIM)
+    vouched = (vanished | enough) & ~doubt & may_stop
     ends = ((near | vanished) & may_stop) | (failures >= left.patience)
     ending = xp.where(vouched, Status.CONVERGED.value, Status.STALLED.value)
     return xp.where(ends, ending, Status.BUDGET_SPENT.value), failures
@@ -134,7 +133,7 @@ def _fits_exactly(evidence: Evidence, decrement: jax.Array) -> jax.Array:
     return (size == 0) | ((size <= 100 * rounding) & resolved & (warm | fallen))
 
 
-def _has_faded(evidence: Evidence) -> jax.Array:
+def _has_faded(evidence: Evidence, share: float) -> jax.Array:
     """On separable data there is no minimum: the loss and its curvature fade together."""
     unit, eps = xp.minimum(abs(evidence.first_value), 1), xp.eps(evidence.size.dtype)
-    return (evidence.size <= 1e-9 * unit) & (evidence.rounding.working <= 0.01 * eps**2 * unit)
+    return (evidence.size <= share * unit) & (evidence.rounding.working <= 0.01 * eps**2 * unit)
