@@ -170,8 +170,10 @@ def eigh(matrix: Any) -> tuple[jax.Array, jax.Array]:
 
     The routine itself might not end on such a matrix.
     """
+    values: Any
+    vectors: Any
     if _ON_HOST.get():
-        finite = np.isfinite(matrix).all()
+        finite: Any = np.isfinite(matrix).all()
         values, vectors = np.linalg.eigh(where(finite, matrix, 0))
     else:  # which, like NumPy, reads only the lower triangle
         finite = jnp.isfinite(matrix.sum())

@@ -60,7 +60,7 @@ def _refine(known: Eigen, matrix: jax.Array, slopes: jax.Array, squares: jax.Arr
     stronger, weaker = xp.maximum(row, column), xp.minimum(row, column)
     traces = xp.where((stronger > 1e4 * weaker) & (stronger > eps), matrix / stronger, 0)
     purify = xp.eye(len(matrix), dtype=matrix.dtype) + xp.where(row > column, traces, -traces)
-    matrix = matmul(matmul(purify, matrix), purify.T)
+    matrix = matmul(purify, matmul(purify, matrix).T)
 
     unit = xp.sqrt(abs(xp.diagonal_of(matrix)) + eps**2 * known.values[-1])
     values, vectors = xp.eigh(matrix / unit / unit[:, None])

@@ -146,7 +146,8 @@ def survey(
     times = xp.full(layout.slots + 1, xp.inf, xp.float32) if shared else None
     start = Total.like((params, blank.means), objective.data, batch), blank.pool, times
     total, pool, _ = objective.data.scan(batch, visit, start, True, objective.most_in_a_chunk)
-    return Survey(params, *total.sum, xp.asarray(batch.size, xp.int32), pool)
+    grad, means = total.sum
+    return Survey(params, grad, means, xp.asarray(batch.size, xp.int32), pool)
 
 
 def skim(

@@ -1,5 +1,7 @@
 """The whole Hessian of a small model: a Cholesky factor where that is sound, else eigenvectors."""
 
+from typing import Any
+
 import jax
 
 from scsg_jax._basics import xp
@@ -105,11 +107,12 @@ def fit_hessian(objective: FiniteSum, site: Site, sample: Batch) -> Fit:
     matrix, variation = matrix * unit * unit[:, None] + identity * ~seen, (squares * unit**2).sum()
 
     def measure(rows: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        images, slopes, squares = products(rows * scale)
+        basis = rows * scale
+        images, slopes, squares = products(basis)
         # Of the two products that give an entry, the one with the weaker vector rounds less.
-        images = images * scale + rows * ~seen
-        lower, upper = matmul(rows, images.T), matmul(images, rows.T)
-        return xp.where(xp.tri(size, dtype=bool), lower, upper), slopes, squares
+        lower, upper = matmul(basis, images.T), matmul(images, basis.T)
+        again = xp.where(xp.tri(size, dtype=bool), lower, upper)
+        return again + matmul(rows * ~seen, rows.T), slopes, squares
 
     def by_eigenvectors(matrix: jax.Array) -> tuple[jax.Array, ...]:
         found, offsets = eigen.decompose(matrix, measure, error), None
@@ -123,7 +126,7 @@ def fit_hessian(objective: FiniteSum, site: Site, sample: Batch) -> Fit:
         root, yes = inverse_factor(matrix), xp.ones(size, bool)
         sound = _SOUND * error * (root**2).sum() < 1  # not for a NaN
         zero, ones = xp.zeros((), grad.dtype), xp.ones_like(grad)
-        by_factor = root.T, ones, yes, ~yes, zero, xp.int32(0)
+        by_factor: Any = root.T, ones, yes, ~yes, zero, xp.int32(0)
         _, (*fields, rounds) = when(
             ~sound, lambda both: (both[0], by_eigenvectors(both[0])), (matrix, by_factor)
         )

@@ -51,7 +51,7 @@ def _summarise(store: Data, dtype: Any) -> tuple[Weighting, jax.Array]:
     counts = np.array(getattr(store, "counts", [store.size]))
     weights = weights.reshape(len(counts), -1)
     weights = jnp.where(jnp.arange(weights.shape[1]) < counts[:, None], weights, 0)
-    valid = (jnp.isfinite(weights) & (weights >= 0)).all()
+    valid = jnp.where(jnp.isfinite(weights) & (weights >= 0), 0.0, 1.0).sum() == 0  # `all` is slow
     part = weights.max(axis=1).argmax()
     heaviest = jnp.asarray(np.cumsum(counts) - counts)[part] + weights.argmax(axis=1)[part]
     mean = jnp.where(valid, weights.sum() / float(store.size), jnp.nan)  # under jit: DIVERGED

@@ -25,7 +25,7 @@ def look(
     memory: AutoMemory,
     seed: jax.Array,
     stage: jax.Array,
-    with_origin: jax.Array,
+    with_origin: Scalar,
 ) -> Survey:
     """The batch of `memory`, for the use of a `stage`.
 

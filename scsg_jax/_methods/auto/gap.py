@@ -31,10 +31,10 @@ class Gap(NamedTuple):
     to_close: jax.Array  # what the next stage goes by; see `AutoMemory.gap_to_close`
 
 
-def estimate(evidence: Evidence, left: Remainder, memory: AutoMemory, sampled: bool) -> Gap:
+def estimate(evidence: Evidence, left: Remainder, memory: AutoMemory) -> Gap:
     """Where the loss fades along the step, the batch may lack a class, of which V says nothing."""
     unfinished, gain = left.unfinished + evidence.noise, evidence.found.gain
-    if not sampled:
+    if evidence.anchor.pool is None:  # small data, which is never sampled
         return Gap(unfinished, gain)
     end, n = evidence.found.end, evidence.n
     unseen = xp.where(left.quadratic, 0, _UNSEEN * evidence.progress) / xp.real(end.size)

@@ -101,9 +101,8 @@ class Auto(HostMethod):
         state, centre, start, fit, memory, own = stage.notes
         objective = centring.centred(objective, centre)
         n, plan, seen = objective.size, plan_for(objective, start.params), start.anchor
-        sampled, whole = plan.first_batch < n, seen.size == n
 
-        found = self._search(objective, stage, plan.stepper.step(own, carry), sampled)
+        found = self._search(objective, stage, plan.stepper.step(own, carry))
         rounding = stopping.Rounding.of(objective, fit.metric, seen)
         penalty = objective.penalty.value(seen.params)
         variation = found.end.variation if fit.variation is None else fit.variation
@@ -111,46 +110,49 @@ class Auto(HostMethod):
             state.memory, seen, found, penalty, start.first_value, variation, rounding, n
         )
         left, adapted = plan.stepper.review(objective, own, fit, evidence, memory)
-        estimate = gap.estimate(evidence, left, memory, sampled)
+        status, total, adapted = self._judge(objective, fit, evidence, left, adapted)
 
-        doubt = objective.blurred | fit.blind
-        may_stop = ~(self.gap > 0) & (not objective.has_tol)  # else only they can say CONVERGED
-        status, failures = stopping.verdict(evidence, left, memory.decrement, doubt, may_stop)
-        total = xp.where(doubt, xp.inf, estimate.total)
-        status = xp.where(total < self.gap, Status.CONVERGED.value, xp.where(whole, status, _GO_ON))
-        if sampled:  # rows that a skim's sample lacks may hold a direction that it has left open
-            status = xp.where(plan.skims(memory, n) > fit.full_rank, _GO_ON, status)
-        status, failures, total, to_close, overshot, unrest, trust = xp.once(
-            status,
-            failures,
-            total,
-            estimate.to_close,
-            evidence.overshot,
-            adapted.unrest,
-            adapted.trust,
-        )
-        adapted = adapted._replace(
-            failures=whole * failures,
-            undone=memory.undone + overshot,
-            value=to_close,
-            unrest=unrest,
-            trust=trust,
-        )
         # A skim that has proved too little is not handed on, and the survey in its place is due.
-        retaken = plan.skims(memory, n) > plan.skims(adapted, n)
+        skimmed = plan.skims(memory, n)
+        retaken = skimmed > plan.skims(adapted, n)
+        if plan.curvature.layout.slots:  # its sample may have missed the rows of an open direction
+            status = xp.where(skimmed > fit.full_rank, _GO_ON, status)
         reads = (word(found.rounds) + word(retaken & (status == _GO_ON))) * word(seen.size)
         handed = found.end._replace(size=xp.where(retaken, xp.int32(0), seen.size))
         return Outcome(found.params, adapted, status, reads, reads, total), handed
 
-    def _search(
-        self, objective: FiniteSum, stage: Stage, step: Step, sampled: bool
-    ) -> line_search.Found:
+    def _judge(
+        self,
+        objective: FiniteSum,
+        fit: Fit,
+        evidence: stopping.Evidence,
+        left: stopping.Remainder,
+        memory: AutoMemory,
+    ) -> tuple[jax.Array, jax.Array, AutoMemory]:
+        """The status, the estimate of the gap, and the memory for the next stage."""
+        doubt, whole = objective.blurred | fit.blind, evidence.anchor.size == objective.size
+        may_stop = ~(self.gap > 0) & (not objective.has_tol)  # else only they can say CONVERGED
+        status, failures = stopping.verdict(evidence, left, memory.decrement, doubt, may_stop)
+        estimate = gap.estimate(evidence, left, memory)
+        total = xp.where(doubt, xp.inf, estimate.total)
+        status = xp.where(total < self.gap, Status.CONVERGED.value, xp.where(whole, status, _GO_ON))
+        changes: dict[str, Any] = {
+            "failures": whole * failures,
+            "undone": memory.undone + evidence.overshot,
+            "value": estimate.to_close,
+            "unrest": memory.unrest,
+            "trust": memory.trust,
+        }
+        status, total, *values = xp.once(status, total, *changes.values())
+        return status, total, memory._replace(**dict(zip(changes, values, strict=True)))
+
+    def _search(self, objective: FiniteSum, stage: Stage, step: Step) -> line_search.Found:
         state, centre, start, fit, memory, _ = stage.notes
         n, seen, metric = objective.size, start.anchor, fit.metric
         if centre is not None and centre.size <= 2**14 and objective.penalty.is_elastic_net():
             rounded = functools.partial(line_search.best_rounding, objective, metric, seen.params)
-            shows = metric.rounding(start.params) > stopping.AIM / 10 * xp.minimum(
-                seen.bulk, memory.decrement * 1e6
+            shows = metric.rounding(start.params) > xp.minimum(
+                1e-8 * seen.bulk, memory.decrement / 100
             )
             step = when(shows, rounded, step)
 
@@ -160,7 +162,7 @@ class Auto(HostMethod):
 
         def convinces(end: Survey) -> Scalar:
             """A batch flatters a point that was fitted to it by about two sampling errors."""
-            if not sampled:
+            if seen.pool is None:
                 return True
             progress = start.first_value - end.value - objective.penalty.value(end.params)
             return (end.size == n) | (progress > _CONVINCING * gap.sampling_error(end, memory, n))

@@ -6,7 +6,7 @@ does the work of many inner steps.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import optax
@@ -52,7 +52,7 @@ class Newton:
         self, objective: FiniteSum, anchor: Survey, fit: Fit, memory: AutoMemory, key: jax.Array
     ) -> Proposal:
         solution = self.solve(objective, anchor, fit.metric, memory)
-        settings = {"inner_steps": 0, "step_size": 1, "momentum": 0}
+        settings: Any = {"inner_steps": 0, "step_size": 1, "momentum": 0}
         memory = memory._replace(
             **settings, decrement=solution.decrement, noise=optax.tree.size(anchor.params)
         )
