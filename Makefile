@@ -2,14 +2,20 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# The workers fill the cores, so BLAS threads would only spin.
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test lint docs
+.PHONY: demo test test-all lint docs
 
 demo: $(VENV)/cli.installed
 	$(BIN)/scsg-jax $(ARGS)
 
 test: $(VENV)/test.installed
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+	$(PYTEST) -m 'not outside' $(ARGS)
+
+# Adds the tests that start other processes: notebooks, installs, several devices.
+test-all: test
+	$(PYTEST) -m outside $(ARGS)
 
 lint: $(VENV)/dev.installed
 	$(BIN)/ruff check .

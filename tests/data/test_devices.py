@@ -6,9 +6,12 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 from common import DATA, KEY, QUICK_COMPILE, ROOT, START, loss, python
 
 import scsg_jax as sj
+
+pytestmark = pytest.mark.outside
 
 
 def test_on_four_devices():

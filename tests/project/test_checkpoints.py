@@ -18,6 +18,7 @@ import scsg_jax as sj
 RELEASED = ROOT / "tests/checkpoints/format_1"
 
 
+@pytest.mark.outside
 def test_orbax_restores_in_a_new_process_and_the_bits_go_on(tmp_path):
     saved = runs.further(runs.first())
     runs.save(tmp_path / "before", saved)

@@ -9,6 +9,7 @@ import pytest
 from common import QUICK_COMPILE, ROOT, A, Y, python
 from matplotlib import image
 
+pytestmark = pytest.mark.outside
 OFFLINE = "--quiet", "--no-deps", "--no-index", "--no-build-isolation"
 
 

@@ -3,6 +3,8 @@ import pytest
 from common import QUICK_COMPILE, ROOT
 from nbclient import NotebookClient
 
+pytestmark = pytest.mark.outside
+
 
 def pictures(notebook):
     outputs = (output for cell in notebook.cells for output in cell.get("outputs", []))

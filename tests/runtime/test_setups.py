@@ -132,6 +132,7 @@ def test_a_float64_memmap_where_only_this_thread_has_float64(method, x64, tmp_pa
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs Linux")
+@pytest.mark.outside
 def test_a_source_that_uses_jax_on_one_core():
     script = """
 import faulthandler, os
