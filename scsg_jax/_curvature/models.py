@@ -58,8 +58,9 @@ class Whole(NamedTuple):
         guide: Guide,
         key: jax.Array,
     ) -> Fit:
-        sample = batch if seen.pool is None else seen.pool.as_batch(seen.size)
-        return fit_hessian(objective, _site(seen, damping, guide), sample)
+        if seen.pool is not None:
+            batch = seen.pool.as_batch(seen.size, self.layout.in_use(seen.size))
+        return fit_hessian(objective, _site(seen, damping, guide), batch)
 
 
 class Partial(NamedTuple):
@@ -134,7 +135,9 @@ def model_for(objective: FiniteSum, params: PyTree) -> Model:
             return Whole(Layout())
         # On much data, a better Hessian costs less than the pass that it saves.
         worthwhile = min(n // (size // 4 + 24), _MOST_SLOTS)
-        return Whole(Layout(min(n, power_of_two(max(4096, 16 * size, worthwhile)))))
+        least = min(n, power_of_two(max(4096, 16 * size)))
+        slots = max(least, power_of_two(worthwhile))
+        return Whole(Layout(slots, least=least if least < slots else None))
 
     estimate, rows, least_curvature = _estimator(objective, params)
     if n <= min(4 * size, _FEW_ROWS) and n * objective.data.row_bytes <= _HELD_BYTES:

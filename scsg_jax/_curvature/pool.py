@@ -16,7 +16,7 @@ from scsg_jax._sampling.batches import Batch, Examples, power_of_two
 class Pool(NamedTuple):
     """Slots, each of which one example represents. A spare one at the end takes what is dropped.
 
-    A batch may exceed the pool. Its examples then share slots, of which there is a power of two.
+    A batch may exceed the pool. Its examples then share slots.
     """
 
     total: jax.Array  # the priorities of all examples that share the slot
@@ -42,15 +42,20 @@ class Pool(NamedTuple):
         return Pool(ones * (n / size), Examples(index, ones))
 
     def admit(
-        self, times: jax.Array | None, key: jax.Array, new: Examples, positions: jax.Array
+        self,
+        times: jax.Array | None,
+        key: jax.Array,
+        new: Examples,
+        positions: jax.Array,
+        used: Scalar,
     ) -> tuple["Pool", jax.Array | None]:
-        """Examples that share a slot race for it, and a high priority tends to arrive early.
+        """Examples that share one of the `used` slots race for it, and a high priority tends to arrive early.
 
         `times` says when each representative arrived. It is None if no slot is shared.
         """
         assert new.weight is not None
         size = len(self.total) - 1
-        slot = positions if times is None else positions & (size - 1)
+        slot = positions if times is None else xp.remainder(positions, used)
         slot = xp.where(positions >= 0, slot, size)
         total = xp.scatter(self.total, slot, new.weight, "add")
         if times is not None:
@@ -64,10 +69,9 @@ class Pool(NamedTuple):
         examples = jax.tree.map(lambda x, y: xp.scatter(x, slot, y, "set"), self.examples, new)
         return Pool(total, examples), times
 
-    def as_batch(self, batch_size: jax.Array) -> Batch:
+    def as_batch(self, batch_size: jax.Array, used: jax.Array) -> Batch:
         """Every representative once, weighted to stand for its slot."""
-        limit = len(self.total) - 1
-        return _Representatives(self, batch_size, xp.minimum(batch_size, limit), limit)
+        return _Representatives(self, batch_size, used, len(self.total) - 1)
 
     def urn(self, batch_size: jax.Array, key: jax.Array, least: int) -> "Urn":
         """Systematic resampling into at `least` so many tickets."""

@@ -48,6 +48,12 @@ class Layout(NamedTuple):
 
     slots: int = 0
     keeps: bool = False  # whether a linear model's examples bring their residuals along
+    least: int | None = None  # if given, a batch uses no more slots than this or an eighth of it
+
+    def in_use(self, batch_size: Scalar) -> Scalar:
+        """A small batch has a large sampling error, so a rough Hessian serves it."""
+        wanted = self.slots if self.least is None else xp.maximum(batch_size >> 3, self.least)
+        return xp.minimum(xp.minimum(wanted, self.slots), batch_size)
 
 
 class Survey(NamedTuple):
@@ -136,13 +142,16 @@ def survey(
             priority = chunk.weigh(smoothness + _PRIORITY_FLOOR * guide.smoothness) / len(positions)
             kept = seen.kept if layout.keeps else None
             new = Examples(chunk.index, priority.astype(xp.float32), kept=kept)
-            pool, times = pool.admit(times, key, new, positions)
+            pool, times = pool.admit(times, key, new, positions, used)
         return total.add((seen.grad, means)), pool, times
 
-    if xp.known(batch.size < layout.slots):
-        layout = layout._replace(slots=int(batch.size))
+    used = xp.asarray(layout.in_use(batch.size), xp.int32)
+    if xp.on_host():
+        layout = layout._replace(slots=int(used))
     blank = Survey.blank(objective, params, layout)
-    shared = 0 < layout.slots < objective.size and not xp.known(batch.size <= layout.slots)
+    shared = 0 < (layout.least or layout.slots) < objective.size and not xp.known(
+        batch.size == used
+    )
     times = xp.full(layout.slots + 1, xp.inf, xp.float32) if shared else None
     start = Total.like((params, blank.means), objective.data, batch), blank.pool, times
     total, pool, _ = objective.data.scan(batch, visit, start, True, objective.most_in_a_chunk)

@@ -58,9 +58,9 @@ def test_a_pool_that_is_smaller_than_its_batch_is_unbiased_for_every_row():
     def sample(key):
         positions, times = xp.iota(size), xp.full(slots + 1, np.inf)
         pool, _ = Pool.empty(slots, None).admit(
-            times, key, Examples(positions, priority), positions
+            times, key, Examples(positions, priority), positions, slots
         )
-        return pool.as_batch(np.int32(size)).at(xp.iota(slots))
+        return pool.as_batch(np.int32(size), slots).at(xp.iota(slots))
 
     picks = jax.jit(jax.vmap(sample))(jax.random.split(KEY, draws))
     shares = np.bincount(picks.index.ravel(), picks.weight.ravel(), size) / (slots * draws)
