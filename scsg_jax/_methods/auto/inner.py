@@ -40,7 +40,7 @@ _ADDED_EXAMPLES = 300  # for μ = 1. On MNIST, 20 lets stages overshoot and 2,00
 _LEAST_STEPS = 16
 _NOISE_MARGIN = 0.6  # of b / (mean smoothness); steps are unstable from about 1 on
 _SPIKE = 9  # a step may be three times as long as the recent ones
-_SLOW = 0.4  # a stage that leaves this share of the decrement was too short
+_SLOW = 0.4  # of the decrement: a stage that leaves more was too short; below its square, too long
 
 
 class Steps(NamedTuple):
@@ -122,9 +122,10 @@ class InnerSteps:
         steps = xp.maximum(batch_size / self.minibatch, xp.minimum(64, 8 / step_size))
         steps = xp.maximum(xp.minimum(steps, 30 / step_size), _LEAST_STEPS)
 
-        slow = (old.batch_size == n) & (decrement > _SLOW * old.decrement)
+        rate = xp.where(old.batch_size == n, decrement / old.decrement, _SLOW)
+        factor = xp.where(rate > _SLOW, 2, xp.where(rate < _SLOW**2, 1 / 2, 1))
         most = max(2 * n, min(2**19, 2**28 // optax.tree.size(anchor.params))) / self.minibatch
-        stretch = xp.clip(old.stretch * xp.where(slow, 2, 1), 1, xp.fmax(1, most / steps))
+        stretch = xp.clip(old.stretch * factor, 1, xp.fmax(1, most / steps))
         steps = xp.ceil(steps * stretch)
         momentum = xp.minimum(1 - step_size / reach, 1 - 6 / steps)  # it must fade within the stage
         return old._replace(
