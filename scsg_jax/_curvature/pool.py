@@ -49,7 +49,7 @@ class Pool(NamedTuple):
         positions: jax.Array,
         used: Scalar,
     ) -> tuple["Pool", jax.Array | None]:
-        """Examples that share one of the `used` slots race for it, and a high priority tends to arrive early.
+        """Examples that share one of the `used` slots race for it. A high priority tends to win.
 
         `times` says when each representative arrived. It is None if no slot is shared.
         """
