@@ -7,6 +7,9 @@ import pytest
 # Most of the suite's time is compilation, and most of that is optimising code that runs briefly.
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # for child processes
 jax.config.update("jax_disable_most_optimizations", True)
+# Modules, workers and later runs share programs. The key holds all that a program depends on.
+jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".pytest_cache/jax"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 @pytest.fixture

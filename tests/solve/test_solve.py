@@ -189,6 +189,7 @@ def test_any_pytree_reaches_its_mean(tree, n, minibatch):
     jax.tree.map(close, result.params, data)
 
 
+@pytest.mark.outside
 def test_ctrl_c_interrupts_even_the_middle_of_a_long_stage():
     script = """
 import signal, jax, jax.numpy as jnp, scsg_jax as sj
