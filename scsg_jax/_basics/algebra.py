@@ -86,10 +86,6 @@ def all_finite(tree: PyTree) -> jax.Array:
     return xp.isfinite(sum(sums, xp.float32(0)))
 
 
-def equal(left: PyTree, right: PyTree) -> jax.Array:
-    return xp.array(jax.tree.leaves(jax.tree.map(xp.array_equal, left, right))).all()
-
-
 def ravel(tree: PyTree) -> tuple[jax.Array, Callable[[jax.Array], PyTree]]:
     """All entries as one vector, and the way back."""
     if not xp.on_host():

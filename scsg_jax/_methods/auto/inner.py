@@ -140,6 +140,9 @@ class InnerSteps:
     def step(self, own: Own, carry: Carry) -> Step:
         return carry.step
 
+    def may_extend(self, objective: FiniteSum, anchor: Survey, memory: AutoMemory) -> Scalar:
+        return False
+
     def review(
         self, objective: FiniteSum, own: Own, fit: Fit, evidence: Evidence, memory: AutoMemory
     ) -> tuple[Remainder, AutoMemory]:

@@ -6,19 +6,18 @@ from typing import NamedTuple
 import jax
 
 from scsg_jax._basics import xp
-from scsg_jax._basics.algebra import add_scale, mul, norm_1, pick, select, sub, vdot
+from scsg_jax._basics.algebra import add_scale, mul, norm_1, select, sub, vdot
 from scsg_jax._basics.tree import PyTree, Scalar
-from scsg_jax._curvature.metric import Metric, Step
+from scsg_jax._curvature.metric import Step
 from scsg_jax._curvature.survey import Survey
 from scsg_jax._objective import centring
 from scsg_jax._objective.finite_sum import FiniteSum
-from scsg_jax._runtime.control import each, while_loop
+from scsg_jax._runtime.control import while_loop
 
 SUM_ERROR = 100  # ε: the relative rounding error of a mean loss
 _MOST_ROUNDS = 8
 _STEEP = 1 / 3  # of the slope is left after a whole step; an exponential tail leaves 1/e
 _LONGEST = 27
-_ROUNDINGS = 128  # that are compared, of a point whose last digits matter
 
 
 class Found(NamedTuple):
@@ -145,21 +144,3 @@ def _rise(start: Survey, end: Survey, first: jax.Array, last: jax.Array) -> jax.
 
 def _within(x: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
     return xp.minimum(xp.maximum(x, low), high)
-
-
-def best_rounding(objective: FiniteSum, metric: Metric, start: PyTree, step: Step) -> Step:
-    """`step`, ending at whichever nearby point the user's dtypes hold with the least loss.
-
-    When a large intercept cancels a large feature, rounding each to its nearest value leaves a
-    large error. Stretching all parameters by a few units in the last place tries other pairs.
-    """
-    eps = xp.eps(jax.tree.leaves(start)[0].dtype)
-
-    def stretched(units: jax.Array) -> tuple[PyTree, jax.Array]:
-        moved = add_scale(step.point, xp.real(units) * eps, step.point)
-        point = centring.to_local(objective, centring.to_stored(objective, moved))
-        return point, metric.norm_sq(sub(sub(point, start), step.change))
-
-    points, costs = each(stretched, xp.iota(_ROUNDINGS) - _ROUNDINGS // 2)
-    best = xp.where(costs.min() < costs[_ROUNDINGS // 2] / 4, costs.argmin(), _ROUNDINGS // 2)
-    return step._replace(point=pick(points, best))

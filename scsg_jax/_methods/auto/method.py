@@ -3,7 +3,6 @@
 # The solver hands a method of this package the whole objective, and not just its public view.
 # mypy: disable-error-code="override"
 
-import functools
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -17,16 +16,16 @@ from scsg_jax._curvature.survey import Survey, num_probes
 from scsg_jax._methods.auto import anchor, gap, inner, line_search, stopping
 from scsg_jax._methods.auto.memory import AutoMemory, first_memory
 from scsg_jax._methods.auto.plan import plan_for
+from scsg_jax._methods.auto.rounding import well_rounded
 from scsg_jax._methods.interface import HostMethod, Lessons, Method, Outcome, Stage
 from scsg_jax._objective import centring
 from scsg_jax._objective.finite_sum import TINY, FiniteSum
-from scsg_jax._runtime.control import choose, when
+from scsg_jax._runtime.control import choose
 from scsg_jax._sampling.batches import Draws, Examples
 from scsg_jax._sampling.prng import split, vary
 from scsg_jax._state import State, Status
 
 _GO_ON = Status.BUDGET_SPENT.value
-_UNDAMPED = 1e-3  # below this μ, a step that falls short shows a loss whose curvature fades
 _CONVINCING = 3  # sampling errors, by which a batch must show that a point beats the origin
 
 
@@ -147,14 +146,9 @@ class Auto(HostMethod):
         return status, total, memory._replace(**dict(zip(changes, values, strict=True)))
 
     def _search(self, objective: FiniteSum, stage: Stage, step: Step) -> line_search.Found:
-        state, centre, start, fit, memory, _ = stage.notes
-        n, seen, metric = objective.size, start.anchor, fit.metric
-        if centre is not None and centre.size <= 2**14 and objective.penalty.is_elastic_net():
-            rounded = functools.partial(line_search.best_rounding, objective, metric, seen.params)
-            shows = metric.rounding(start.params) > xp.minimum(
-                1e-8 * seen.bulk, memory.decrement / 100
-            )
-            step = when(shows, rounded, step)
+        state, _, start, fit, memory, _ = stage.notes
+        n, seen, stepper = objective.size, start.anchor, plan_for(objective, start.params).stepper
+        step = well_rounded(objective, fit.metric, start, step, memory.decrement)
 
         def look(params: PyTree) -> Survey:
             after = state.num_stages + 1
@@ -168,9 +162,7 @@ class Auto(HostMethod):
             return (end.size == n) | (progress > _CONVINCING * gap.sampling_error(end, memory, n))
 
         due = (xp.asarray(stage.status) == _GO_ON) & (state.status == _GO_ON)
-        # Beyond its end, a step may leave a constraint, or fit a sample too well.
-        free = objective.penalty.nonsmooth() is None and not self._takes_steps(objective, seen.grad)
-        extend = free and (seen.size == n) & (memory.damping < _UNDAMPED)
+        extend = stepper.may_extend(objective, seen, memory)
         return line_search.search(objective, start.params, seen, step, look, convinces, extend, due)
 
     def _nothing_handed(self, objective: FiniteSum, params: PyTree) -> Survey:

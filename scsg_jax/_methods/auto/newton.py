@@ -14,7 +14,7 @@ import optax
 from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import pick
 from scsg_jax._basics.counter import word
-from scsg_jax._basics.tree import PyTree
+from scsg_jax._basics.tree import PyTree, Scalar
 from scsg_jax._curvature.metric import Fit, Metric, Step
 from scsg_jax._curvature.models import Damping
 from scsg_jax._curvature.solvers import admm, iterative
@@ -34,6 +34,7 @@ _QUADRATIC = 1.15  # and up to which the loss does not fade; an exponential tail
 _SEEN = 5  # the aim is this much looser for a gap that was measured at the stage end itself
 _SEEN_IF_SMALL = 5e-6  # on small data a stage costs little, and gives the parameters six digits
 _FADING = 4  # on that gap, for curvature that fell along the step
+_UNDAMPED = 1e-3  # below this μ, a step that falls short shows a loss whose curvature fades
 _SLOW_SKIMS = 3  # that are put up with, since they cost about as much as one survey
 _CALM = 0.15  # a step that leaves less of its decrement had a good enough sample for its Hessian
 
@@ -61,6 +62,11 @@ class Newton:
 
     def step(self, own: Solution, carry: PyTree) -> Step:
         return own.step
+
+    def may_extend(self, objective: FiniteSum, anchor: Survey, memory: AutoMemory) -> Scalar:
+        """Not if that could leave a constraint, or fit a sample too well."""
+        smooth = objective.penalty.nonsmooth() is None
+        return smooth and (anchor.size == objective.size) & (memory.damping < _UNDAMPED)
 
     def review(
         self, objective: FiniteSum, own: Solution, fit: Fit, evidence: Evidence, memory: AutoMemory

@@ -35,6 +35,9 @@ class Stepper(Protocol):
     def step(self, own: Any, carry: PyTree) -> Step:
         """From the anchor, once any inner steps are done."""
 
+    def may_extend(self, objective: FiniteSum, anchor: Survey, memory: AutoMemory) -> Scalar:
+        """Whether the line search may go beyond the end of that step."""
+
     def review(
         self, objective: FiniteSum, own: Any, fit: Fit, evidence: Evidence, memory: AutoMemory
     ) -> tuple[Remainder, AutoMemory]:

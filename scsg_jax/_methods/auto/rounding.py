@@ -1,0 +1,42 @@
+"""Ending a step at a point that the user's dtypes can hold.
+
+When a large intercept cancels a large feature, rounding each to its nearest value leaves a large
+error. Stretching all parameters by a few units in the last place tries other pairs.
+"""
+
+import jax
+
+from scsg_jax._basics import xp
+from scsg_jax._basics.algebra import add_scale, pick, sub
+from scsg_jax._basics.tree import PyTree
+from scsg_jax._curvature.metric import Metric, Step
+from scsg_jax._methods.auto.anchor import Start
+from scsg_jax._objective import centring
+from scsg_jax._objective.finite_sum import FiniteSum
+from scsg_jax._runtime.control import each, when
+
+_ROUNDINGS = 128  # that are compared
+_MOST_FEATURES = 2**14  # of which to hold that many copies
+
+
+def well_rounded(
+    objective: FiniteSum, metric: Metric, start: Start, step: Step, decrement: jax.Array
+) -> Step:
+    """`step`, ending at the nearby point with the least loss, if its last digits matter."""
+    centre, anchor = objective.centre, start.anchor
+    if centre is None or centre.size > _MOST_FEATURES or not objective.penalty.is_elastic_net():
+        return step
+    eps, middle = xp.eps(jax.tree.leaves(anchor.params)[0].dtype), _ROUNDINGS // 2
+
+    def best(step: Step) -> Step:
+        def stretched(units: jax.Array) -> tuple[PyTree, jax.Array]:
+            moved = add_scale(step.point, xp.real(units) * eps, step.point)
+            point = centring.to_local(objective, centring.to_stored(objective, moved))
+            return point, metric.norm_sq(sub(sub(point, anchor.params), step.change))
+
+        points, costs = each(stretched, xp.iota(_ROUNDINGS) - middle)
+        chosen = xp.where(costs.min() < costs[middle] / 4, costs.argmin(), middle)
+        return step._replace(point=pick(points, chosen))
+
+    matters = metric.rounding(start.params) > xp.minimum(1e-8 * anchor.bulk, decrement / 100)
+    return when(matters, best, step)
