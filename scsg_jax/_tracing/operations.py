@@ -6,20 +6,22 @@ two traces that differ only in those have the same operations.
 
 import collections
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import source_info_util
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Literal
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from scsg_jax._basics.tree import has_explicit_axes, is_traced
 from scsg_jax._tracing.reads import Read, as_mask, windows
 
 _Tables = dict[str, list[Any]]
+Body = Callable[[Any], Any]  # from an equation to the jaxpr to be entered in its place, or None
+Edit = Callable[[tuple[int, int], "Place", Any], Any]
 
 # Pruning wraps each rule anew, so a jaxpr that JAX has kept is pruned only once.
 _pruned: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
@@ -42,6 +44,8 @@ class Operation(NamedTuple):
     jit: (
         tuple[Any, int] | None
     )  # the jaxpr of the `jit` that it was taken from, and its place there
+    takes: tuple[Any, ...]  # the types of its operands
+    gives: tuple[Any, ...]  # and of its results
 
 
 class Values(NamedTuple):
@@ -57,13 +61,19 @@ class Listing(NamedTuple):
     outputs: list[Place]
     reads: list[Read]  # of each argument
 
-    def evaluate(self, values: Values, arguments: Sequence[Any]) -> list[Any]:
+    def evaluate(
+        self, values: Values, arguments: Sequence[Any], edit: Edit = lambda at, place, x: x
+    ) -> list[Any]:
+        """`edit((operation, operand), place, value)` gives what an operation gets for a value."""
         results: list[Any] = []
         tables: dict[Any, Any] = {name: jnp.unstack(x) for name, x in values.numbers.items()}
         tables |= {"argument": arguments, "array": values.arrays, "result": results}
         tables["fixed"] = self.fixed
         mesh, names = jax.sharding.get_abstract_mesh(), source_info_util.current_name_stack()
-        for primitive, params, operands, _, context, source, _ in self.operations:
+        for number, (primitive, params, operands, _, context, source, *_) in enumerate(
+            self.operations
+        ):
+            given = [edit((number, k), x, tables[x.table][x.number]) for k, x in enumerate(operands)]
             with (
                 source_info_util.user_context(
                     source.traceback, name_stack=names + source.name_stack
@@ -71,8 +81,7 @@ class Listing(NamedTuple):
                 context.manager,
                 jax.sharding.use_abstract_mesh(mesh),
             ):
-                found = bind(primitive, params, *(tables[x.table][x.number] for x in operands))
-            results += found
+                results += bind(primitive, params, *given)
         return [tables[x.table][x.number] for x in self.outputs]
 
 
@@ -81,10 +90,11 @@ def bind(primitive: Any, params: dict[str, Any], *operands: Any) -> list[Any]:
     return list(found) if primitive.multiple_results else [found]
 
 
-def take_apart(closed: Any, bound: list[Any]) -> tuple[Listing, Values]:
+def take_apart(closed: Any, bound: list[Any], body: Body | None = None) -> tuple[Listing, Values]:
     """The operations that the outputs or an effect depend on, and their values.
 
-    `bound` has the values of the first inputs, which are then no arguments.
+    `bound` has the values of the first inputs, which are then no arguments. Without a `body`, only
+    a `jit` that closes over arrays is entered.
     """
     tables: _Tables = collections.defaultdict(list)
     inputs = [
@@ -92,7 +102,7 @@ def take_apart(closed: Any, bound: list[Any]) -> tuple[Listing, Values]:
     ]
     inputs += [Place("argument", k) for k in range(len(closed.jaxpr.invars) - len(bound))]
     operations: list[Operation] = []
-    outputs = _walk(closed, inputs, operations, tables, in_jit=False)
+    outputs = _walk(closed, inputs, operations, tables, body or _with_arrays, in_jit=False)
     fixed, arrays = tables.pop("fixed", []), tables.pop("array", [])
     numbers = {name: np.stack(x) for name, x in tables.items()}
     used = {*outputs, *(place for x in operations for place in x.operands)}
@@ -102,9 +112,15 @@ def take_apart(closed: Any, bound: list[Any]) -> tuple[Listing, Values]:
 
 
 def _walk(
-    closed: Any, inputs: list[Place], operations: list[Operation], tables: _Tables, in_jit: bool
+    closed: Any,
+    inputs: list[Place],
+    operations: list[Operation],
+    tables: _Tables,
+    body: Body,
+    in_jit: bool,
 ) -> list[Place]:
-    """Adds to `operations` and `tables`. A `jit` that closes over arrays is entered."""
+    """Adds to `operations` and `tables`."""
+    closed = closed if hasattr(closed, "consts") else ClosedJaxpr(closed, ())
     places = dict(zip(closed.jaxpr.invars, inputs, strict=True))
     consts = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
     if closed not in _pruned:
@@ -124,13 +140,15 @@ def _walk(
     for number, x in enumerate(jaxpr.eqns):
         name = x.primitive.name
         operands = [place(atom, name == "pow" and k == 1) for k, atom in enumerate(x.invars)]
-        if name == "jit" and _holds_arrays(x.params["jaxpr"]):
-            found = _walk(x.params["jaxpr"], operands, operations, tables, in_jit=True)
+        if (inner := body(x)) is not None:
+            found = _walk(inner, operands, operations, tables, body, in_jit=True)
         else:
             start = operations[-1].results.stop if operations else 0
             results = range(start, start + len(x.outvars))
             origin = x.ctx, x.source_info, (jaxpr, number) if in_jit else None
-            operations.append(Operation(x.primitive, x.params, tuple(operands), results, *origin))
+            types = (tuple(atom.aval for atom in atoms) for atoms in (x.invars, x.outvars))
+            own = x.primitive, x.params, tuple(operands), results, *origin, *types
+            operations.append(Operation(*own))
             found = [Place("result", k) for k in results]
         places.update(zip(x.outvars, found, strict=True))
     return list(map(place, jaxpr.outvars))
@@ -157,6 +175,11 @@ def _own(value: Any, atom: Any) -> Any:
     if isinstance(value, np.ndarray | np.floating | float):
         return np.array(value, atom.aval.dtype)
     return value
+
+
+def _with_arrays(equation: Any) -> Any:
+    closed = equation.params["jaxpr"] if equation.primitive.name == "jit" else None
+    return closed if closed is not None and _holds_arrays(closed) else None
 
 
 def _holds_arrays(closed: Any) -> bool:
