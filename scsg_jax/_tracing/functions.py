@@ -40,15 +40,17 @@ class Computation(Owner):
         self.arguments, self.result = arguments, result
 
     def __call__(self, values: Values, *args: Any) -> Any:
-        """A leaf that is never read may be None."""
+        return self.result[0].unflatten(self.listing.evaluate(values, self.leaves(*args)))
+
+    def leaves(self, *args: Any) -> list[Any]:
+        """In the dtypes of the trace. A leaf that is never read may be None."""
         structure, types = self.arguments
-        leaves = [
+        return [
             x
             if x is None or getattr(x, "dtype", None) == like.dtype
             else jnp.asarray(x, like.dtype)
             for x, like in zip(structure.flatten_up_to(args), types, strict=True)
         ]
-        return self.result[0].unflatten(self.listing.evaluate(values, leaves))
 
 
 @pytree

@@ -21,7 +21,8 @@ from scsg_jax._tracing.reads import Read, as_mask, windows
 
 _Tables = dict[str, list[Any]]
 Body = Callable[[Any], Any]  # from an equation to the jaxpr to be entered in its place, or None
-Edit = Callable[[tuple[int, int], "Place", Any], Any]
+Operand = tuple[int, int]  # the number of an operation, and of one of its operands
+Edit = Callable[[Operand, "Place", Any], Any]
 
 # Pruning wraps each rule anew, so a jaxpr that JAX has kept is pruned only once.
 _pruned: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
@@ -64,7 +65,7 @@ class Listing(NamedTuple):
     def evaluate(
         self, values: Values, arguments: Sequence[Any], edit: Edit = lambda at, place, x: x
     ) -> list[Any]:
-        """`edit((operation, operand), place, value)` gives what an operation gets for a value."""
+        """`edit(operand, place, value)` gives what an operation gets for a value."""
         results: list[Any] = []
         tables: dict[Any, Any] = {name: jnp.unstack(x) for name, x in values.numbers.items()}
         tables |= {"argument": arguments, "array": values.arrays, "result": results}
@@ -73,7 +74,9 @@ class Listing(NamedTuple):
         for number, (primitive, params, operands, _, context, source, *_) in enumerate(
             self.operations
         ):
-            given = [edit((number, k), x, tables[x.table][x.number]) for k, x in enumerate(operands)]
+            given = [
+                edit((number, k), x, tables[x.table][x.number]) for k, x in enumerate(operands)
+            ]
             with (
                 source_info_util.user_context(
                     source.traceback, name_stack=names + source.name_stack
@@ -147,7 +150,7 @@ def _walk(
             results = range(start, start + len(x.outvars))
             origin = x.ctx, x.source_info, (jaxpr, number) if in_jit else None
             types = (tuple(atom.aval for atom in atoms) for atoms in (x.invars, x.outvars))
-            own = x.primitive, x.params, tuple(operands), results, *origin, *types
+            own: Any = x.primitive, x.params, tuple(operands), results, *origin, *types
             operations.append(Operation(*own))
             found = [Place("result", k) for k in results]
         places.update(zip(x.outvars, found, strict=True))
