@@ -14,6 +14,7 @@ from scsg_jax._basics.algebra import add, norm_sq, pick, vdot
 from scsg_jax._basics.tree import PyTree, pytree, working_dtype
 from scsg_jax._data.sparse import map_spans
 from scsg_jax._objective.finite_sum import (
+    SMALL_MODEL,
     FiniteSum,
     Inspection,
     Products,
@@ -24,6 +25,7 @@ from scsg_jax._objective.finite_sum import (
 from scsg_jax._runtime.tiles import joined, padded
 from scsg_jax._sampling.batches import Examples
 from scsg_jax._tracing.derivatives import Modes, modes_of
+from scsg_jax._tracing.finding import layers_of, param_types
 
 _PLAIN_TILE = 2**14  # rows, for the kernels that do so little that calling them is what costs
 
@@ -32,7 +34,13 @@ _PLAIN_TILE = 2**14  # rows, for the kernels that do so little that calling them
 class AutodiffSum(FiniteSum):
     @property
     def structure(self) -> Structure:
-        return Structure()
+        """Layers are of use only if what they leave is small, and the loss has every derivative."""
+        sizes = [x.size for x in param_types(self.function)]
+        if sum(sizes) <= SMALL_MODEL or not all(self.modes):
+            return Structure()
+        layers = layers_of(self.function)
+        left = sum(size for k, size in enumerate(sizes) if k not in layers.found)
+        return Structure(layers=layers if left <= SMALL_MODEL else None)
 
     @property
     def modes(self) -> Modes:
@@ -142,8 +150,7 @@ def _linearized(
 ) -> Products:
     def mean(params: PyTree) -> tuple[jax.Array, jax.Array]:
         values = objective.losses(params, examples)
-        here = jax.lax.stop_gradient(values)
-        return examples.mean(values + secant(here) / 2 * (values - here) ** 2), values
+        return examples.mean(secant.added_to(values)), values
 
     def term_by_term(direction: PyTree) -> tuple[PyTree, jax.Array]:
         values, pullback = objective.modes.pullback(lambda x: objective.losses(x, examples), params)

@@ -36,6 +36,13 @@ class Dense(NamedTuple):
         # Left to fold this transpose into the product, XLA's CPU back end picks a slower kernel.
         return matmul(xp.barrier(residuals.T), self.matrix)
 
+    def gram(self, weights: jax.Array) -> jax.Array:
+        """Aᵀ diag(weights) A, for weights that are not negative."""
+        if not xp.on_host():
+            return self.transpose_dot(self.matrix * weights[:, None])
+        rows = self.matrix * np.sqrt(weights)[:, None]
+        return rows.T @ rows  # of which NumPy computes only half
+
     def extents(self) -> jax.Array:
         """The largest magnitude in each column."""
         if xp.on_host():

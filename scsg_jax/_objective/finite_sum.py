@@ -11,21 +11,24 @@ import numpy as np
 
 from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import add, add_scale, norm_sq, pick, sub
-from scsg_jax._basics.tree import PyTree, Scalar, pytree, static, working_dtype
+from scsg_jax._basics.tree import Constant, PyTree, Scalar, pytree, static, working_dtype
 from scsg_jax._data.base import Data, Visit
 from scsg_jax._objective.total import Total
 from scsg_jax._objective.view import Anchor, Objective, variance_reduced
 from scsg_jax._penalties.base import Penalty
 from scsg_jax._penalties.pulled import Pulled
-from scsg_jax._runtime.tiles import joined, tile_results
+from scsg_jax._runtime.control import to_host
+from scsg_jax._runtime.tiles import compiled, joined, tile_results
 from scsg_jax._sampling.batches import Batch, Everything, Examples
 from scsg_jax._tracing import differences
 from scsg_jax._tracing.derivatives import Modes
+from scsg_jax._tracing.layers import Layers
 
 _GRADIENT_BYTES = 2**23  # the most that per-example gradients take at once
 _TILE_BYTES, _TILE_ROWS = 2**21, 4096
 _TILES = (64, 16), (2048, 256), (2**15, _TILE_ROWS)  # the most rows in a tile, up to each n
 _PREDICTIONS = 2**19  # that are held for a chunk
+SMALL_MODEL = 512  # the most parameters for which an eigendecomposition takes under 0.1 s
 TINY = 1e-20  # a loss or a curvature below this counts as none
 
 
@@ -34,6 +37,7 @@ class Structure(NamedTuple):
 
     outputs: int = 0  # K, if it is a link applied to K linear predictions
     row_entries: int | None = None  # of the features, if they are sparse
+    layers: Layers | None = None  # of a large hand-written model, if they hold most of it
 
     @property
     def linear(self) -> bool:
@@ -68,6 +72,11 @@ class Secant(NamedTuple):
     def __call__(self, values: jax.Array) -> jax.Array:
         return self.share / (abs(values) + (self.floor + TINY))
 
+    def added_to(self, values: jax.Array) -> jax.Array:
+        """The same values with the same gradients, and with the term in their Hessians."""
+        here = jax.lax.stop_gradient(values)
+        return values + self(here) / 2 * (values - here) ** 2
+
 
 # From T stacked directions v to the stacked H v, and the slopes ∇fᵢ · v with shape (T, b).
 Products = Callable[[PyTree], tuple[PyTree, jax.Array]]
@@ -93,6 +102,7 @@ class FiniteSum(Objective):
         dtypes: In which the parameters are stored.
         blurred: Whether that precision loses how some column of the data varies.
         centre: Subtracted from a linear model's features; see `centring`.
+        has_gap: Whether the run may end on a sample.
     """
 
     data: Data
@@ -102,6 +112,7 @@ class FiniteSum(Objective):
     dtypes: tuple[Any, ...] = static(default=())
     blurred: Any = False
     centre: jax.Array | None = None
+    has_gap: bool = static(default=False)
 
     # What a subclass defines, beside the compact gradients of `Objective`.
 
@@ -230,7 +241,8 @@ class FiniteSum(Objective):
             return function(examples, self, *others)
         # Few sizes, so that a new n seldom needs a new one.
         most = min(most, next((rows for n, rows in _TILES if self.size <= n), most))
-        size = 1 << (min(most, max(1, _TILE_BYTES // self.data.row_bytes)).bit_length() - 1)
+        most = min(most, max(1, _TILE_BYTES // self.data.row_bytes))
+        size = 1 << (max(most, min(self.data.least_chunk, len(examples.index))).bit_length() - 1)
         count = len(examples.index)
         weight = np.zeros(count + -count % size, jax.dtypes.canonicalize_dtype(float))
         weight[:count] = size / count * (1 if examples.weight is None else examples.weight)
@@ -239,6 +251,18 @@ class FiniteSum(Objective):
             *tile_results(function, size, rows, self.for_kernels(), *others), strict=True
         )
         return joined(list(own), count), functools.reduce(combine, means)
+
+    def over(self, batch: Batch, function: Callable[..., Any], *others: Any) -> Any:
+        """`function(self, batch, *others)`, which reads the batch.
+
+        For all of much data, the host compiles it: a pass by tiles takes several times as long.
+        """
+        whole = self.structure.layers is not None and xp.known(batch.size == self.size)
+        data = self.data.in_place() if whole else None
+        if data is None:
+            return function(self, batch, *others)
+        objective = dataclasses.replace(self, data=data)
+        return to_host(compiled(_over_all)(Constant(function), objective, others))
 
     def everything(self) -> Batch:
         """The batch of all examples."""
@@ -258,7 +282,8 @@ class FiniteSum(Objective):
     @property
     def most_in_a_chunk(self) -> int | None:
         """A bound on the host's large chunks, for a model with many predictions in each row."""
-        return max(256, _PREDICTIONS // max(1, self.structure.outputs)) if xp.on_host() else None
+        rows = max(256, self.data.least_chunk, _PREDICTIONS // max(1, self.structure.outputs))
+        return rows if xp.on_host() else None
 
     def mean(
         self,
@@ -330,3 +355,7 @@ class FiniteSum(Objective):
             "loss": anchor.value + self.penalty.value(params),
             "grad_norm_sq": self.stationarity_sq(params, anchor.grad),
         }
+
+
+def _over_all(function: Constant, objective: FiniteSum, others: tuple) -> Any:
+    return function.value(objective, objective.everything(), *others)

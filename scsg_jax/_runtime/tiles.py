@@ -12,7 +12,7 @@ from scsg_jax._basics.tree import PyTree, flatten
 from scsg_jax._runtime.control import to_host
 from scsg_jax._runtime.programs import Compiled
 
-_program = functools.cache(Compiled)
+compiled = functools.cache(Compiled)
 
 
 def padded(rows: PyTree, size: int) -> PyTree:
@@ -35,7 +35,7 @@ def tile_results(function: Callable[..., Any], size: int, rows: PyTree, *others:
         structure.unflatten(padded([x[start : start + size] for x in leaves], size))
         for start in range(0, len(leaves[0]), size)
     )
-    return to_host([_program(function)(tile, *others) for tile in tiles])
+    return to_host([compiled(function)(tile, *others) for tile in tiles])
 
 
 def joined(results: list[PyTree], count: int) -> PyTree:
