@@ -80,6 +80,7 @@ class Data:
         row_bytes: What reading a row costs.
         weights: The example weights, if any, and `weighting` their summary.
         entries: Those of a sparse matrix, whose spans are among `arrays`.
+        least_chunk: Rows that a chunk should hold, to outweigh its work on the parameters.
         on_host: Whether it serves a run on the host; see `xp`.
     """
 
@@ -91,11 +92,16 @@ class Data:
     weights: "Data | None" = None
     weighting: Weighting | None = None
     entries: Any = None
+    least_chunk: int = static(default=1)
 
     @property
     def count(self) -> Scalar:
         """n, as a program sees it. It is traced if the arrays have spare rows."""
         return self.size
+
+    def in_place(self) -> "Data | None":
+        """The same data for a program that reads all of it, if the host gains by calling one."""
+        return None
 
     def for_kernels(self) -> "Data":
         """What a compiled function needs in order to make sense of rows that it is handed."""
@@ -167,7 +173,8 @@ class Data:
 
     def chunk_size(self, limit: int, most: int | None = None) -> int:
         """Rows per chunk: bounded in bytes and by `most`, and dividing `limit` nearly evenly."""
-        rows = max(1, min(self.pace.chunk_bytes // self.row_bytes, self.pace.chunk_rows))
+        rows = min(self.pace.chunk_bytes // self.row_bytes, self.pace.chunk_rows)
+        rows = max(rows, self.least_chunk)
         return -(-limit // -(-limit // min(rows, most or rows)))
 
     def chunk_of_batch(self, batch: Batch, most: int | None = None) -> int:

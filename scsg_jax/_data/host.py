@@ -11,7 +11,7 @@ import numpy as np
 from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import pick
 from scsg_jax._basics.tree import PyTree, Scalar, flatten
-from scsg_jax._data.base import Carry, Data, Pace, Visit, run_steps
+from scsg_jax._data.base import Carry, Data, Pace, Visit, on_cpu, run_steps
 from scsg_jax._data.padded import aligned
 from scsg_jax._data.reader import Reader
 from scsg_jax._data.sparse import Spans, SparseData, is_sparse
@@ -24,6 +24,8 @@ from scsg_jax._sampling.batches import Batch, Draws, Examples
 _PACE = Pace(chunk_bytes=2**25, chunk_rows=2**16, block_bytes=2**23, block_rows=2**12)
 _MOST_DRAWN = 2**15  # examples that are drawn at once for inner steps
 _SMALL_BYTES = 2**24  # an array up to this size is converted whole at the first read
+_MANY_ROWS = 2**16  # from here on, or from _SMALL_BYTES, tiles cost more than compiling for this n
+_MOST_COPIED = 2**30  # bytes
 
 
 class Table:
@@ -42,6 +44,14 @@ class Table:
 
     def whole(self) -> PyTree:
         return self._structure.unflatten(self._leaves)
+
+    @functools.cached_property
+    def on_device(self) -> PyTree:
+        """None if an array is sparse, or too large to copy."""
+        copied = [x.values for x in self._parts if not isinstance(x.values, jax.Array)]
+        if any(map(is_sparse, copied)) or sum(x.nbytes for x in copied) > _MOST_COPIED:
+            return None
+        return self._structure.unflatten(jax.device_put([x.whole() for x in self._parts]))
 
     def read(self, index: np.ndarray, spans: Spans | None = None) -> PyTree:
         """With `spans`, those of the rows stand in for the sparse matrix."""
@@ -88,6 +98,10 @@ class HostData(Data):
     def local_arrays(self) -> PyTree:
         return self.arrays.whole()
 
+    def in_place(self) -> Data | None:
+        large = self.size >= _MANY_ROWS or self.size * self.row_bytes >= _SMALL_BYTES
+        return _in_place(self) if large and on_cpu() else None
+
     def for_kernels(self) -> Data:
         return (Data if self.entries is None else SparseData)(None, 0, 1, entries=self.entries)
 
@@ -109,7 +123,8 @@ class HostData(Data):
 
     def chunk_size(self, limit: int, most: int | None = None) -> int:
         """A power of two, so that it holds a whole number of a kernel's tiles."""
-        rows = min(self.pace.chunk_bytes // self.row_bytes, self.pace.chunk_rows, most or 2**30)
+        rows = min(self.pace.chunk_bytes // self.row_bytes, self.pace.chunk_rows)
+        rows = min(max(rows, self.least_chunk), most or 2**30)
         return 1 << max(0, rows.bit_length() - 1)
 
     def scan(
@@ -181,6 +196,15 @@ class HostData(Data):
             return self.weighted(chosen).index if len(chosen.index) else np.full(1, -1)
 
         return upcoming
+
+
+def _in_place(data: Any) -> Data | None:
+    weights = data.weights and _in_place(data.weights)
+    arrays = data.arrays.on_device if isinstance(data.arrays, Table) else None
+    if arrays is None or (data.weights and not weights):
+        return None
+    sizes = data.size, data.row_bytes
+    return Data(arrays, *sizes, weights, data.weighting, least_chunk=data.least_chunk)
 
 
 def _take_steps(

@@ -22,7 +22,7 @@ from scsg_jax._basics.tree import (
     working_dtype,
 )
 from scsg_jax._data.arrangement import Needs
-from scsg_jax._data.base import Weighting
+from scsg_jax._data.base import Data, Weighting
 from scsg_jax._data.flaws import check_masks
 from scsg_jax._data.intake import Intake, take_in
 from scsg_jax._data.load import Access, load
@@ -34,11 +34,15 @@ from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._objective.linear import LinearSum
 from scsg_jax._penalties.base import Mask, Penalty
 from scsg_jax._runtime.control import to_host
+from scsg_jax._sampling.batches import power_of_two
 from scsg_jax._tracing.differentiable import differentiable
+from scsg_jax._tracing.finding import param_types
 from scsg_jax._tracing.functions import Function
+from scsg_jax._tracing.layers import Layers
 from scsg_jax._tracing.reads import Read
 
 _LABELS_CHECKED = 2**14  # looked at before a run, so that starting one does not cost O(n)
+_MOST_CHUNK_BYTES = 2**27
 
 
 class Terms(NamedTuple):
@@ -63,8 +67,17 @@ class Terms(NamedTuple):
             loss, penalty = jax.device_put(loss), to_host(penalty)
         kind = LinearSum if isinstance(self.loss, HeldLoss) else AutodiffSum
         objective = kind(data, penalty, loss, has_tol, self.dtypes, np.False_)
+        if (layers := objective.structure.layers) is not None:
+            objective = dataclasses.replace(objective, data=_paced(data, layers, loss))
         check_labels(objective, most=_LABELS_CHECKED)
         return objective
+
+
+def _paced(data: Data, layers: Layers, loss: Function) -> Data:
+    """Each chunk forms a whole gradient, so its rows should touch several times as many entries."""
+    size = sum(x.size for x in param_types(loss))
+    rows = min(power_of_two(8 * size // layers.work), _MOST_CHUNK_BYTES // data.row_bytes)
+    return dataclasses.replace(data, least_chunk=max(1, rows))
 
 
 def checked_terms(

@@ -126,7 +126,7 @@ def pose(
     method.check_problem(objective, params)
     if isinstance(method, HostMethod):
         blurred = np.bool_(blurred_column(terms.intake, dtype) is not None)
-        objective = dataclasses.replace(objective, blurred=blurred)
+        objective = dataclasses.replace(objective, blurred=blurred, has_gap=options.gap is not None)
     limits = options.limits(int(objective.size), dtype)
     method = as_arrays(method, dtype)
     return Problem(
