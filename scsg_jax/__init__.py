@@ -17,6 +17,7 @@ from scsg_jax._methods.spdc import spdc
 from scsg_jax._methods.svrg_plus_plus import svrg_plus_plus
 from scsg_jax._solve.api import init, minimize, resume, step
 from scsg_jax._solve.result import History, Result
+from scsg_jax._solve.structure import structure
 from scsg_jax._state import State, Status
 from scsg_jax._sweep.compare import Comparison, Curve, compare
 from scsg_jax._sweep.sweep import Sweep, sweep
@@ -55,6 +56,7 @@ __all__ = [
     "shard",
     "spdc",
     "step",
+    "structure",
     "svrg",
     "svrg_plus_plus",
     "sweep",
