@@ -1,243 +1,207 @@
-"""Preconditioners for large linear models, from the features and the curvature of the link.
+"""Fitting one block of a `Layered` P, from a sample of its features and of the link's curvature."""
 
-With features centred at their weighted mean μ, the intercept separates from the coefficients. So
-these work on `coef` and on intercept + coef · μ, in which a penalty keeps its form.
-"""
-
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from scsg_jax._basics import xp
-from scsg_jax._basics.algebra import (
-    add,
-    sub,
-    zeros_like,
-)
-from scsg_jax._basics.tree import PyTree, Scalar, pytree
+from scsg_jax._basics.tree import PyTree, Scalar
 from scsg_jax._basics.xp import matmul
 from scsg_jax._curvature.factor import inverse_root
-from scsg_jax._curvature.metric import (
-    Fit,
-    Metric,
-    Site,
-    Step,
-    pooled,
-    random_signs,
-)
-from scsg_jax._losses.expansion import Expansion, row_dots
-from scsg_jax._objective.features import Dense
-from scsg_jax._objective.finite_sum import TINY, FiniteSum
-from scsg_jax._objective.linear import LinearSum
-from scsg_jax._runtime.control import repeat
-from scsg_jax._sampling.batches import Examples
+from scsg_jax._curvature.layered import Block, Subspace
+from scsg_jax._curvature.metric import FINE, ROUGH, Site, random_signs
+from scsg_jax._objective.features import Dense, Features
+from scsg_jax._objective.finite_sum import TINY
+from scsg_jax._runtime.control import repeat, when
+from scsg_jax._tracing.views import View
 
+PLAIN_ROWS = 2048  # in a sample for a subspace
+MOST_OUTPUTS = 64  # beyond this, a subspace for all outputs would hold too few directions to help
+MOST_WHITENED = 2048  # features
+_WHOLE_BLOCKS = 768  # the most parameters of several outputs for which a subspace is everything
+_SUBSPACE, _MOST_RANK = 320, 64  # the parameters in a smaller one, and its most directions
 _SHRINKAGE = 0.01  # the share of an example's mean curvature that every output gets
 _CAUTION = 4  # outside the subspace, the largest curvature is taken as this times the mean
+_LEAST_GAIN = 0.05  # since an output's gain scales its ridge too
+_READ = 50  # operations in a matrix product that take as long as reading a feature for a gradient
+_CHEAP = 8  # passes
 
 
-@pytree
-class Centred(Metric):
-    """A diagonal P in the centred coordinates u = x + S x. As S² = 0, x = u − S u."""
+class Shape(NamedTuple):
+    """What a block holds. This follows from the shapes of its layer and of the data."""
 
-    centre: jax.Array  # μ, (d,)
+    rank: int  # of the subspace; 0 for a diagonal
+    coupled: bool  # whether the subspace has the Hessian between outputs
+    rows: int  # in the sample that it wants
+    whitening_cost: float | None = None  # in passes, if it can be whitened
 
-    def _shear(self, change: PyTree) -> PyTree:
-        """S change."""
-        image = {"coef": xp.zeros_like(change["coef"])}
-        if "intercept" in change:
-            image["intercept"] = matmul(change["coef"], self.centre)
-        return image
-
-    def shear_transposed(self, grad: PyTree) -> PyTree:
-        """Sᵀ grad."""
-        image = zeros_like(grad)
-        if "intercept" in grad:
-            image["coef"] = grad["intercept"][..., None] * self.centre
-        return image
-
-    def _solve_sheared(self, grad: PyTree) -> PyTree:
-        return super().solve(grad)
-
-    def _correlate_sheared(self, noise: PyTree) -> PyTree:
-        return self.scaled(noise)
-
-    def _back(self, change: PyTree) -> PyTree:
-        return sub(change, self._shear(change))
-
-    def solve(self, grad: PyTree) -> PyTree:
-        return self._back(self._solve_sheared(sub(grad, self.shear_transposed(grad))))
-
-    def correlate(self, noise: PyTree) -> PyTree:
-        return self._back(self._correlate_sheared(noise))
-
-    def step(self, objective: FiniteSum, params: PyTree, grad: PyTree, size: Scalar) -> Step:
-        if objective.penalty.nonsmooth() is None:
-            return super().step(objective, params, grad, size)
-        grad = sub(grad, self.shear_transposed(grad))
-        change, point = Metric(self.scale).step(objective, params, grad, size)
-        shear = self._shear(change)
-        return Step(sub(change, shear), sub(point, shear))
-
-    def norm_sq(self, change: PyTree) -> jax.Array:
-        return super().norm_sq(add(change, self._shear(change)))
+    @staticmethod
+    def of(outputs: int, width: int, n: int, deep: bool = False) -> "Shape":
+        coupled, rows = outputs <= MOST_OUTPUTS and not deep, max(PLAIN_ROWS, 3 * width)
+        cost = (2 * min(rows, n) + width) * width / (_READ * n)
+        if outputs == 1 and width <= MOST_WHITENED and cost <= _CHEAP:
+            return Shape(width, False, 3 * width)
+        if coupled and outputs * (width + 1) <= _WHOLE_BLOCKS:
+            return Shape(width, outputs > 1, 3 * outputs * (width + 1))
+        rank = min(_SUBSPACE // outputs if coupled else _MOST_RANK // 2, _MOST_RANK) - 1
+        if width <= rank or width > MOST_WHITENED:
+            return Shape(min(rank, width), coupled and outputs > 1, PLAIN_ROWS)
+        return Shape(rank, coupled and outputs > 1, rows, cost)
 
 
-@pytree
-class Subspace(Centred):
-    """The Hessian of a subsample on the features' main directions, and a diagonal on the rest.
-
-    With several outputs, curvature differs most between pairs of classes where the features vary
-    most, so no product of a class matrix and a feature matrix comes close there.
-    """
-
-    basis: jax.Array | None  # (d, r), orthonormal in scaled coordinates; None if r = d
-    root: jax.Array  # the inverse of that Hessian is rootᵀ root
-    inverse: jax.Array
-    rest: jax.Array  # (): the curvature outside the subspace
-
-    def _apply(self, tree: PyTree, inside: jax.Array, outside: jax.Array) -> PyTree:
-        """Multiplies by `inside` in the subspace and by `outside` elsewhere, then scales."""
-        coef = xp.atleast_2d(tree["coef"])
-        main = coef if self.basis is None else matmul(coef, self.basis)
-        parts = [main, tree["intercept"].reshape(-1, 1)] if "intercept" in tree else [main]
-        image = matmul(xp.hstack(parts).ravel(), inside).reshape(len(coef), -1)
-        new = {"coef": image[:, : main.shape[1]], "intercept": image[:, -1]}
-        if self.basis is not None:
-            new["coef"] = coef * outside + matmul(new["coef"] - main * outside, self.basis.T)
-        return self.scaled({k: new[k].reshape(x.shape) for k, x in tree.items()})
-
-    def _solve_sheared(self, grad: PyTree) -> PyTree:
-        return self._apply(self.scaled(grad), self.inverse, 1 / self.rest)
-
-    def _correlate_sheared(self, noise: PyTree) -> PyTree:
-        return self._apply(noise, self.root, xp.rsqrt(self.rest))
+DIAGONAL = Shape(0, False, 1024)
 
 
-class _Curved(NamedTuple):
-    link: Expansion
-    secant: jax.Array  # (b,)
-    weights: jax.Array  # (b,): their sum against a aᵀ is the Hessian of an average output
+class Layer(NamedTuple):
+    """A sample, as one layer sees it."""
+
+    weights: View
+    bias: View | None
+    features: Features
+    masses: jax.Array  # (b,): their sum against a aᵀ is the Hessian of an average output
+    links: Callable[[], jax.Array]  # (b, K, K): likewise for each pair of outputs
+    ridge: Scalar  # for each feature
+    gains: jax.Array | None = None  # (K,): each output's curvature over the average
+    centred: bool = True  # whether its bias may move with its weights, if it has one
 
 
-def _curved(objective: LinearSum, site: Site, examples: Examples) -> _Curved:
-    link = objective.link_at(site.params, examples)
-    secant = site.secant(link.values)
-    traces = abs(link.traces()) + secant * row_dots(link.residuals, link.residuals)
-    return _Curved(link, secant, examples.weigh(traces) / link.residuals.size)
+class Fitted(NamedTuple):
+    block: Block
+    scale: PyTree  # the one that was given, with the layer's entries filled in
+    overdamping: jax.Array
+    from_ridge: jax.Array  # the least curvature that the ridge gives under this P
+    resolution: float
 
 
 class _Columns(NamedTuple):
-    """The diagonal of P for one output."""
+    """The diagonal of P for an average output."""
 
     centre: jax.Array
     scale: jax.Array
     added: jax.Array  # the share of it that is ridge or damping
-    mass: jax.Array  # the intercept's entry
+    mass: jax.Array  # the bias's entry
     overdamping: jax.Array
 
-    def scales(self, params: PyTree) -> PyTree:
-        scale = {"coef": self.scale, "intercept": xp.rsqrt(self.mass)}
-        return {k: xp.broadcast_to(scale[k], x.shape).astype(x.dtype) for k, x in params.items()}
+
+def fit_block(layer: Layer, shape: Shape, site: Site, scale: PyTree, key: jax.Array) -> Fitted:
+    columns, outputs = _columns(layer, site), len(layer.weights.of(scale))
+    subspace, least = None, (layer.ridge * columns.scale * columns.scale).min()
+    gains = xp.ones(outputs, least.dtype) if layer.gains is None else layer.gains.clip(_LEAST_GAIN)
+    if shape.rank:
+        subspace = _subspace(layer, shape, columns, gains if shape.coupled else None, site, key)
+        least /= xp.maximum(subspace.rest.max(), 1)
+    each = xp.ones_like(gains) if shape.coupled else xp.rsqrt(gains)
+    scale = layer.weights.unsigned().replaced(scale, each[:, None] * columns.scale)
+    if layer.bias is not None:
+        scale = layer.bias.unsigned().replaced(scale, each * xp.rsqrt(columns.mass))
+    block = Block(layer.weights, layer.bias, columns.centre, subspace)
+    whole = shape.whitening_cost is not None or shape.rank == len(columns.scale)
+    resolution = FINE if whole or (layer.bias is not None and layer.centred) else ROUGH
+    return Fitted(block, scale, columns.overdamping, least * each.min() ** 2, resolution)
 
 
-def _columns(objective: LinearSum, site: Site, sample: Examples, weights: jax.Array) -> _Columns:
+def _columns(layer: Layer, site: Site) -> _Columns:
     """Each column's weighted variance, with the ridge and the damping."""
-    params, mass = site.params, weights.sum() + TINY
-    features, ridge = (
-        objective.features(sample, params),
-        objective.penalty.ridges(params)["coef"],
-    )
+    features, masses, mass = layer.features, layer.masses, layer.masses.sum() + TINY
     extents = features.extents() if site.extents is None else site.extents
-    units = xp.maximum(extents, xp.sqrt(ridge))  # in which squares stay within range
+    units = xp.maximum(extents, xp.sqrt(layer.ridge))  # in which squares stay within range
     units = xp.where(units > 0, units, 1)
     centre = xp.zeros_like(units)
     if isinstance(features, Dense):
         rows = features.matrix
-        if objective.loss.intercept:  # taken about one row, it is exact for a constant column
-            centre = rows[0] + matmul(weights, rows - rows[0]) / mass
-        spread = matmul(weights, ((rows - centre) / units) ** 2)
+        if (
+            layer.bias is not None and layer.centred
+        ):  # taken about one row, it is exact for a constant column
+            centre = rows[0] + matmul(masses, rows - rows[0]) / mass
+        spread = matmul(masses, ((rows - centre) / units) ** 2)
     else:
-        if objective.loss.intercept:
-            centre = features.transpose_dot(weights[:, None])[0] / mass
-        squares = features.squared(units).transpose_dot(weights[:, None])[0]
+        if layer.bias is not None:
+            centre = features.transpose_dot(masses[:, None])[0] / mass
+        squares = features.squared(units).transpose_dot(masses[:, None])[0]
         spread = xp.maximum(squares - mass * (centre / units) ** 2, 1e-4 * squares)
 
-    pull = abs(xp.atleast_2d(site.grad["coef"])).max(axis=0)
-    ridge = ridge / units / units
+    pull = abs(layer.weights.of(site.grad)).max(axis=0)
     unseen = site.unseen_scale(pull / units) ** -2
-    plain = xp.where(spread > 0, spread, unseen) + ridge + TINY
+    plain = xp.where(spread > 0, spread, unseen) + layer.ridge / units / units + TINY
     damping = site.added_share * mass * (extents / units) ** 2
     total = plain + damping
     overdamping = xp.where(pull > 0, 1 + damping / plain, 1).max()
     return _Columns(centre, xp.rsqrt(total) / units, 1 - spread / total, mass, overdamping)
 
 
-def _from_ridge(objective: LinearSum, scale: PyTree) -> jax.Array:
-    """The least curvature that the ridge gives a scaled coefficient."""
-    return (objective.penalty.ridges(scale)["coef"] * scale["coef"] * scale["coef"]).min()
-
-
-def fit_variances(objective: LinearSum, site: Site, sample: Examples, key: jax.Array) -> Fit:
-    """A diagonal, for sparse features or a penalty that is not smooth."""
-    columns = _columns(objective, site, sample, _curved(objective, site, sample).weights)
-    metric = Centred(pooled(objective, columns.scales(site.params)), columns.centre)
-    least = _from_ridge(objective, metric.scale)
-    return Fit(metric, len(sample.index), columns.overdamping, least)
-
-
-def fit_subspace(
-    objective: LinearSum, site: Site, sample: Examples, key: jax.Array, rank: int
-) -> Fit:
-    features, curved = (
-        objective.features(sample, site.params),
-        _curved(objective, site, sample),
-    )
-    assert isinstance(features, Dense)
-    (size, width), weights = features.matrix.shape, curved.weights
-    columns = _columns(objective, site, sample, weights)
-    centre, scale, added, mass, overdamping = columns
-    rows = features.matrix - centre
-
-    basis, rest = None, xp.ones_like(mass)
-    if rank < width:
-
-        def refine(_: jax.Array, span: jax.Array) -> jax.Array:
-            """A step of power iteration on the correlation matrix."""
-            images = Dense(rows).dot(span * scale) * weights[:, None]
-            span = Dense(rows).transpose_dot(images) * scale
-            return matmul(inverse_root(matmul(span, span.T)), span)
-
-        basis = repeat(2, refine, random_signs(key, centre, rank)).T
-        main, ridge = matmul(rows, basis * scale[:, None]), matmul(basis.T * added, basis)
-        explained = matmul(weights, main**2).sum() + xp.trace(ridge)
-        rest = _CAUTION * xp.maximum((width - explained) / (width - rank), 1e-4)
+def _subspace(
+    layer: Layer,
+    shape: Shape,
+    columns: _Columns,
+    gains: jax.Array | None,
+    site: Site,
+    key: jax.Array,
+) -> Subspace:
+    assert isinstance(layer.features, Dense)
+    (size, width), masses, added = layer.features.matrix.shape, layer.masses, columns.added
+    rows = (layer.features.matrix - columns.centre) * columns.scale
+    whitening, basis, rest = None, None, xp.ones_like(columns.mass)
+    if shape.rank < width:
+        basis = _main_directions(rows, masses, random_signs(key, added, shape.rank))
+        if shape.whitening_cost is not None:
+            whitens = site.spare_passes >= shape.whitening_cost
+            whitening, basis = _whitened(rows, masses, added, basis, whitens)
+        directions = basis if whitening is None else matmul(whitening.T, basis)
+        main, ridge = matmul(rows, directions), matmul(directions.T * added, directions)
+        explained = matmul(masses, main**2).sum() + xp.trace(ridge)
+        rest = _CAUTION * xp.maximum((width - explained) / (width - shape.rank), 1e-4)
+        if whitening is not None:
+            rest = xp.where(whitens, 1, rest)
+        rest = rest if gains is None else rest * gains[:, None]
     else:
-        main, ridge = rows * scale, xp.diag(added)
-    if objective.loss.intercept:
-        main = xp.hstack([main, xp.full((size, 1), xp.rsqrt(mass))])
+        main, ridge = rows, xp.diag(added)
+    if layer.bias is not None:
+        main = xp.hstack([main, xp.full((size, 1), xp.rsqrt(columns.mass))])
         ridge = xp.pad(ridge, (0, 1))
+    if shape.coupled:
+        root = inverse_root(_hessian(main, layer, ridge))
+    else:
+        root = inverse_root(Dense(main).gram(masses) + ridge)
+    return Subspace(whitening, basis, root, matmul(root.T, root), rest)
 
-    root = inverse_root(_hessian(main, curved, sample, ridge))
-    scales = columns.scales(site.params)
-    metric = Subspace(scales, centre, basis, root, matmul(root.T, root), rest)
-    return Fit(metric, size, overdamping, _from_ridge(objective, scales) / xp.maximum(rest, 1))
+
+def _orthonormal(span: jax.Array) -> jax.Array:
+    return matmul(inverse_root(matmul(span, span.T)), span)
 
 
-def _hessian(features: jax.Array, curved: _Curved, sample: Examples, ridge: jax.Array) -> jax.Array:
+def _main_directions(rows: jax.Array, masses: jax.Array, start: jax.Array) -> jax.Array:
+    """Two steps of power iteration on the correlation matrix."""
+
+    def refine(_: jax.Array, span: jax.Array) -> jax.Array:
+        return _orthonormal(Dense(rows).transpose_dot(Dense(rows).dot(span) * masses[:, None]))
+
+    return repeat(2, refine, start).T
+
+
+def _whitened(
+    rows: jax.Array, masses: jax.Array, added: jax.Array, basis: jax.Array, due: Scalar
+) -> tuple[jax.Array | None, jax.Array]:
+    """If it is `due`, the inverse root of the correlations, and the same subspace after it."""
+
+    def whiten(both: tuple) -> tuple[jax.Array, jax.Array]:
+        correlations = Dense(rows).gram(masses) + xp.diag(added)
+        root = inverse_root(correlations)
+        return root, _orthonormal(matmul(root, matmul(correlations, both[1])).T).T
+
+    known = isinstance(due, bool) or xp.on_host()
+    return when(due, whiten, (None if known else xp.eye(len(added), dtype=added.dtype), basis))
+
+
+def _hessian(features: jax.Array, layer: Layer, ridge: jax.Array) -> jax.Array:
     """Σᵢ Dᵢ ⊗ aᵢaᵢᵀ + I ⊗ ridge, where Dᵢ is the weighted Hessian of example i's link."""
-    (size, width), outputs = features.shape, curved.link.residuals.shape[1]
+    (size, width), links = features.shape, layer.links()
+    outputs = links.shape[1]
     k, j = np.triu_indices(outputs)  # Dᵢ is symmetric
     pair = np.zeros((outputs, outputs), np.int32)
     pair[k, j] = pair[j, k] = np.arange(len(k))
-    if outputs == 1:
-        links = curved.weights[:, None]
-    else:
-        residuals = curved.link.residuals
-        outer = curved.secant[:, None] * residuals[:, k] * residuals[:, j]
-        links = sample.weigh(curved.link.hessians()[:, k, j] + outer) / size
-        links += _SHRINKAGE * curved.weights[:, None] * (k == j)
+    links = links[:, k, j] + _SHRINKAGE * layer.masses[:, None] * (k == j)
     columns = xp.barrier(features.T)  # as in `Dense.transpose_dot`
     blocks = matmul((links.T[:, None] * columns).reshape(-1, size), features)
     blocks = blocks.reshape(-1, width, width) + ridge * (k == j)[:, None, None]

@@ -22,7 +22,7 @@ def inverse_root(matrix: jax.Array) -> jax.Array:
     A matrix that turns out not to be positive semi-definite gets the R of its diagonal.
     """
     identity = xp.eye(len(matrix), dtype=matrix.dtype)
-    scale = xp.rsqrt(xp.maximum(xp.diag(matrix), 1e-6))
+    scale = xp.rsqrt(xp.maximum(abs(xp.diag(matrix)), 1e-6))
     scaled = matrix * scale * scale[:, None]
     # Rounding grows with the largest eigenvalue, which the Frobenius norm bounds.
     damping = max(xp.eps(matrix.dtype), 1e-12) * (16 + 4 * xp.linalg.norm(scaled))

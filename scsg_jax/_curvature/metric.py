@@ -19,8 +19,10 @@ from scsg_jax._basics.tree import PyTree, Scalar, flatten, pytree, working_dtype
 from scsg_jax._objective.finite_sum import TINY, FiniteSum, Secant
 from scsg_jax._runtime.control import each, repeat
 from scsg_jax._sampling import prng
+from scsg_jax._sampling.batches import Batch, Everything
 
 SECANT_SHARE = 0.25  # then a step on one flat example predicts at most twice its loss
+ROUGH, FINE = 1e-2, 1e-4  # `Fit.resolution`, without and with centring or whitening
 
 
 class Site(NamedTuple):
@@ -34,6 +36,12 @@ class Site(NamedTuple):
     added_share: Scalar  # the examples that damping adds at each extent, over B
     previous: PyTree  # the last `Fit.diagonal`, or zeros
     extents: PyTree = None  # over the batch, if they were measured; see `extents`
+    batch: Batch | None = None  # for a fit that reads all of it
+    spare_passes: Scalar = 0  # what a better P may cost
+
+    def is_whole(self, objective: FiniteSum) -> bool:
+        """Whether the batch is known to be all the data."""
+        return isinstance(self.batch, Everything) or xp.known(self.batch_size == objective.size)
 
     def unseen_scale(self, grad: jax.Array) -> jax.Array:
         """1/√curvature for a direction that the sample missed, from its batch gradient.
@@ -54,6 +62,8 @@ class Fit(NamedTuple):
     variation: jax.Array | None = None  # about `Survey.variation`, if the fit can tell
     full_rank: Scalar = False  # whether its sample has determined every direction well
     blind: Scalar = False  # whether some column varies too little for this P to see it
+    resolution: float = ROUGH  # the share of its size by which a column must vary for that
+    lone: PyTree = None  # the part of the diagonal where a batch has just one example of a level
 
 
 class Step(NamedTuple):
@@ -136,6 +146,10 @@ class Metric:
     ) -> jax.Array:
         """What a second Newton step would gain after `step`. Only the whole Hessian can tell."""
         return xp.full((), xp.inf, working_dtype(grad))
+
+    def unwhitened(self) -> "Metric":
+        """The same P in its cheapest form, if it was fitted without `spare_passes`."""
+        return self
 
     def rounding(self, params: PyTree, dtypes: tuple[Any, ...] = ()) -> jax.Array:
         """Σ Pⱼⱼ (ε xⱼ)². Rounding the parameters adds about a fortieth of this to the objective."""

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import optax
@@ -11,27 +11,25 @@ from scsg_jax._basics import xp
 from scsg_jax._basics.counter import word
 from scsg_jax._basics.tree import PyTree, Scalar
 from scsg_jax._curvature import extents
+from scsg_jax._curvature.blocks import DIAGONAL, PLAIN_ROWS, Shape
 from scsg_jax._curvature.general import deflate, equilibrate
-from scsg_jax._curvature.linear import fit_subspace, fit_variances
-from scsg_jax._curvature.metric import Fit, Site
+from scsg_jax._curvature.linear import fit_linear
+from scsg_jax._curvature.metric import ROUGH, Fit, Site
 from scsg_jax._curvature.survey import Guide, Layout, Survey
 from scsg_jax._curvature.whole import fit_hessian
+from scsg_jax._curvature.written import fit_layers, shapes_for
 from scsg_jax._objective import centring
-from scsg_jax._objective.finite_sum import FiniteSum, Secant
+from scsg_jax._objective.finite_sum import SMALL_MODEL, FiniteSum, Secant
 from scsg_jax._sampling.batches import Batch, Examples, power_of_two
 from scsg_jax._sampling.prng import split
 
 _FEW_ROWS = 2**15  # up to which a pass costs about as much as a stage's fixed work
 _MOST_SLOTS = 2**17
 _MOST_KEPT = 2**22  # residuals in a pool
-_SMALL_MODEL = 512  # the most parameters for which an eigendecomposition takes under 0.1 s
 _HESSIAN_WORK = 2**30  # rows times parameters squared: about 0.1 s on two cores
 _HELD_BYTES = 2**26  # the most data that is copied for repeated products
-_WHOLE_COVARIANCE = 2048  # the most parameters for a Cholesky factor, with one output
-_WHOLE_BLOCKS = 768  # the same with several
-_SUBSPACE = 320  # the parameters in the subspace of a larger linear model
 _MOST_DEFLATED = 2**20  # the most parameters of which to hold a few dozen copies
-_MOST_OUTPUTS = 64  # beyond this, a subspace would hold too few directions to help
+_MOST_SAMPLED = 2**26  # features in a sample
 
 
 class Damping(NamedTuple):
@@ -41,6 +39,7 @@ class Damping(NamedTuple):
     added_share: Scalar = 0.0  # the examples that are added at each parameter's extent, over B
     new_batch: Scalar = True  # whether the guide's extents are those of other examples
     overshot: Scalar = False  # whether a ridge has proved too little damping
+    spare_passes: Scalar = -1  # what a better P may cost; negative if it could not be used
 
 
 class Whole(NamedTuple):
@@ -70,12 +69,14 @@ class Partial(NamedTuple):
         estimate: `estimate(objective, site, examples, key)` gives the fit.
         sample: How many examples it draws from the pool, a power of two. Without one it takes all.
         least_curvature: The smallest eigenvalue of P⁻¹H that is to be reckoned with.
+        whitening_cost: In passes. Short of that, the host makes do with a smaller sample.
     """
 
     layout: Layout
     estimate: Callable[..., Fit]
     sample: int
     least_curvature: float
+    whitening_cost: float | None = None
 
     @property
     def least_added_share(self) -> float:
@@ -92,11 +93,23 @@ class Partial(NamedTuple):
         key: jax.Array,
     ) -> Fit:
         urn_key, sample_key, fit_key = split(key, 3)
-        site, picks, drawn = _site(seen, damping, guide), Examples(xp.iota(self.sample)), 0
+        variation = centring.least_variation(objective)
+        spare = damping.spare_passes
+        if not isinstance(spare, int):  # a flat column needs whitening, whatever that costs
+            spare = xp.where((variation < ROUGH) & (spare >= 0), xp.inf, spare)
+        site = _site(seen, damping, guide)._replace(batch=batch, spare_passes=spare)
+        count = self.sample
+        if self.whitening_cost is not None and xp.known(spare < self.whitening_cost):
+            count = min(count, PLAIN_ROWS)
+        picks, drawn = Examples(xp.iota(count)), count * (count < objective.size)
         if seen.pool is not None:
-            found = extents.over(objective, batch, guide, *damping[2:], fit_key)
-            site, drawn = site._replace(extents=found), self.sample
-            picks = seen.pool.urn(seen.size, urn_key, self.sample).sample(sample_key, self.sample)
+            picks = seen.pool.urn(seen.size, urn_key, count).sample(sample_key, count)
+        elif drawn:
+            places = xp.iota(count, xp.float32) * (xp.real(seen.size) / count)
+            picks = batch.at(places.astype(xp.int32))
+        if seen.pool is not None and objective.structure.layers is None:
+            found = extents.over(objective, batch, guide, *damping[2:4], fit_key)
+            site = site._replace(extents=found)
         fit = self.estimate(objective, site, objective.data.take(picks), fit_key)
         diagonal = jax.tree.map(lambda scale: scale**-2, fit.metric.scale)
         if site.extents is not None and objective.structure.linear:
@@ -104,8 +117,8 @@ class Partial(NamedTuple):
         return fit._replace(
             least_curvature=xp.maximum(self.least_curvature / fit.overdamping, fit.least_curvature),
             diagonal=diagonal,
-            examples=word(drawn),
-            blind=centring.has_flat_column(objective),
+            examples=word(drawn) + word(fit.examples),
+            blind=variation < fit.resolution,
         )
 
 
@@ -124,13 +137,20 @@ def _site(seen: Survey, damping: Damping, guide: Guide) -> Site:
     )
 
 
+def is_wide(objective: FiniteSum, params: PyTree) -> bool:
+    """Whether there are so few rows for the parameters that sampling would save nothing."""
+    return objective.size <= min(4 * optax.tree.size(params), _FEW_ROWS)
+
+
 def model_for(objective: FiniteSum, params: PyTree) -> Model:
     """It follows from shapes alone. Data that is small for its model gets no pool."""
     n, size, linear = objective.size, optax.tree.size(params), objective.structure.linear
     # Beyond a small model, a whole Hessian is still worth its cost in place of a diagonal.
-    diagonal = not linear or objective.penalty.nonsmooth()
-    affordable = size < n and n * size**2 <= 8 * _HESSIAN_WORK and size <= 2 * _SMALL_MODEL
-    if size <= _SMALL_MODEL or (diagonal and affordable):
+    smooth, layers = objective.penalty.nonsmooth() is None, objective.structure.layers
+    diagonal = not (smooth and (linear or layers)) and not (layers and layers.lookups)
+    most = 2 * SMALL_MODEL if smooth else 4 * SMALL_MODEL
+    affordable = size < n and n * size**2 <= 32 * _HESSIAN_WORK and size <= most
+    if size <= SMALL_MODEL or (diagonal and affordable):
         if n <= max(16 * size, min(_HESSIAN_WORK // size**2, _FEW_ROWS)):
             return Whole(Layout())
         # On much data, a better Hessian costs less than the pass that it saves.
@@ -139,29 +159,42 @@ def model_for(objective: FiniteSum, params: PyTree) -> Model:
         slots = max(least, power_of_two(worthwhile))
         return Whole(Layout(slots, least=least if least < slots else None))
 
-    estimate, rows, least_curvature = _estimator(objective, params)
-    if n <= min(4 * size, _FEW_ROWS) and n * objective.data.row_bytes <= _HELD_BYTES:
-        return Partial(Layout(), estimate, n, least_curvature)
+    estimate, rows, *rest = _estimator(objective, params)
+    if smooth and layers and not layers.products:  # nothing needs the rows that matter
+        return Partial(Layout(), estimate, min(n, 4096), *rest)
+    few = is_wide(objective, params) or (smooth and n <= power_of_two(rows))
+    if few and n * objective.data.row_bytes <= _HELD_BYTES:
+        return Partial(Layout(), estimate, n, *rest)
     sample = power_of_two(min(rows, 2 * n))
     most = max(4096, sample, _MOST_KEPT // max(1, objective.structure.outputs))
     layout = Layout(min(n, _MOST_SLOTS, power_of_two(most)), keeps=linear)
-    return Partial(layout, estimate, sample, least_curvature)
+    return Partial(layout, estimate, sample, *rest)
 
 
-def _estimator(objective: FiniteSum, params: PyTree) -> tuple[Callable[..., Fit], int, float]:
-    """The best that a large model affords, with the sample it wants and the curvature it may hide.
+def _estimator(objective: FiniteSum, params: PyTree) -> tuple[Any, ...]:
+    """The best that a large model affords, as the fields of `Partial` from `estimate` on.
 
     A penalty that is not smooth needs a diagonal.
     """
     smooth, size = objective.penalty.nonsmooth() is None, optax.tree.size(params)
-    if not objective.structure.linear:
+    outputs, entries, layers = objective.structure
+    if layers is not None:
+        shapes = shapes_for(objective, layers)
+        rows = max([1024, *(x.rows for x in shapes)])
+        cost = min((x.whitening_cost for x in shapes if x.whitening_cost), default=None)
+        features = sum(layers.rows(x) * x.width for x in layers.products)
+        if min(rows, objective.size) * features <= _MOST_SAMPLED:
+            return fit_layers, rows, 1e-5 if smooth else 1e-6, cost
+    if not outputs:
         return deflate if smooth and size <= _MOST_DEFLATED else equilibrate, 1024, 1e-6
-    (outputs, entries), width = objective.structure, params["coef"].shape[-1]
+    width = params["coef"].shape[-1]
     if entries is not None:  # about 16 entries of an average column, within a bound on memory
         rows = max(1024, min(16 * width, 2**21 // outputs) // entries)
-        return fit_variances, min(rows, 2**17), 1e-6
-    if not smooth or outputs > _MOST_OUTPUTS:
-        return fit_variances, 1024, 1e-6
-    if size <= (_WHOLE_COVARIANCE if outputs == 1 else _WHOLE_BLOCKS):
-        return functools.partial(fit_subspace, rank=width), 3 * size, 1e-5
-    return functools.partial(fit_subspace, rank=_SUBSPACE // outputs - 1), 2048, 1e-5
+        return functools.partial(fit_linear, shape=DIAGONAL), min(rows, 2**17), 1e-6
+    shape = Shape.of(outputs, width, objective.size) if smooth else DIAGONAL
+    return (
+        functools.partial(fit_linear, shape=shape),
+        shape.rows,
+        1e-5 if smooth else 1e-6,
+        shape.whitening_cost,
+    )

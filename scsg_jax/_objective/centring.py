@@ -38,20 +38,20 @@ def find_centre(objective: FiniteSum, params: PyTree) -> tuple[jax.Array | None,
     return xp.where(near.mean(axis=0) > 0.9, rows[0], 0), len(rows)
 
 
-def has_flat_column(objective: FiniteSum) -> jax.Array:
-    """Whether a dense feature that is not centred varies by under a hundredth of its size.
+def least_variation(objective: FiniteSum) -> jax.Array:
+    """By what share of its size the flattest dense feature varies, of those that are not centred.
 
-    Beside an intercept it makes an eigenvalue near 1e-6 or less, which needs a whole Hessian.
+    Beside an intercept, it makes an eigenvalue of about the square of that.
     """
-    flat = xp.bool_(False)
+    least = xp.float32(1)
     if objective.structure.row_entries is not None or objective.centre is not None:
-        return flat
+        return least
     pilot, entries = _pilot(objective).rows, objective.data.entries
     for rows in jax.tree.leaves(pilot if entries is None else map_spans(entries.densify, pilot)):
-        if is_float(rows) and rows.ndim > 1:
+        if is_float(rows) and rows.ndim > 1 and rows.size:
             width = xp.ptp(rows, axis=0)
-            flat |= ((width > 0) & (width < xp.abs(rows[0]) / 100)).any()
-    return flat
+            least = xp.fmin(least, xp.where(width > 0, width / xp.abs(rows[0]), 1).min())
+    return least
 
 
 def centred(objective: FiniteSum, centre: jax.Array | None) -> FiniteSum:

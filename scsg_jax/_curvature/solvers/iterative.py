@@ -1,10 +1,9 @@
-"""The Newton step of a model with more parameters than a Hessian should hold, from products."""
+"""The Newton step of a wide model with a penalty that is not smooth, from products."""
 
 import dataclasses
 from typing import NamedTuple
 
 import jax
-import optax
 
 from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import (
@@ -15,7 +14,7 @@ from scsg_jax._basics.algebra import (
     zeros_like,
 )
 from scsg_jax._basics.tree import PyTree, working_dtype
-from scsg_jax._curvature.linear import Centred
+from scsg_jax._curvature.layered import Layered
 from scsg_jax._curvature.metric import (
     POWER_ITERATIONS,
     Metric,
@@ -69,58 +68,11 @@ class Model(NamedTuple):
 def solve(model: Model, probe: PyTree, most: jax.Array, n: int) -> Solution:
     """In at `most` so many products. `probe` has covariance P⁻¹."""
     objective, penalty = model.objective, model.objective.penalty
-    if penalty.nonsmooth() is None:
-        return conjugate_gradients(model, most)
     width = max(256, 2 * power_of_two(n))  # a lasso uses at most n features; as many are candidates
     lasso = objective.structure.dense_linear and penalty.is_elastic_net()
     if lasso and 2 * width <= model.params["coef"].shape[-1]:
         return on_working_set(model, probe, most, width)
     return proximal_gradients(model, probe, most)
-
-
-@kernel
-def conjugate_gradients(model: Model, most: jax.Array) -> Solution:
-    """Preconditioned, and stopped at negative curvature (Nocedal and Wright, Algorithm 7.1)."""
-    objective, params, grad, metric, *_ = model
-    loss_product = model.loss_product()
-    ridges = objective.penalty.ridges(params)
-
-    def product(direction: PyTree) -> PyTree:
-        # Without a ridge H may be singular, and rounding errors would grow along its null space.
-        def damped(image: jax.Array, x: jax.Array, ridge: jax.Array) -> jax.Array:
-            return image + xp.where(ridge > 0, 0, 4 * xp.eps(x.dtype) * x)
-
-        image = objective.with_ridge(direction, loss_product(direction))
-        return jax.tree.map(damped, image, metric.unscaled(metric.unscaled(direction)), ridges)
-
-    def iterate(loop: tuple) -> tuple:
-        change, residual, direction, size, decrease, count = loop
-        image = product(direction)
-        curvature = vdot(direction, image)
-        length = xp.where(curvature > 0, size / curvature, count == 0)
-        residual = add_scale(residual, -length, image)
-        solved = metric.solve(residual)
-        new_size = xp.where(curvature > 0, vdot(residual, solved), 0)
-        return (
-            add_scale(change, length, direction),
-            residual,
-            add_scale(solved, new_size / size, direction),
-            new_size,
-            decrease + length * size / 2,
-            count + 1,
-        )
-
-    residual = optax.tree.scale(-1, grad)
-    direction = metric.solve(residual)
-    first = vdot(residual, direction)
-    change, _, _, size, decrease, count = while_loop(
-        lambda loop: (loop[3] > _FORCING * first) & (loop[-1] < most),
-        iterate,
-        (zeros_like(params), residual, direction, first, 0 * first, xp.int32(0)),
-    )
-    return Solution(
-        Step(change, add(params, change)), decrease, size <= _FORCING * first, products=count
-    )
 
 
 class _Iterate(NamedTuple):
@@ -194,9 +146,9 @@ def on_working_set(model: Model, probe: PyTree, most: jax.Array, width: int) -> 
     If those in use nearly fill the set, it works on all features.
     """
     objective, params, grad, metric, rows, secant, _ = model
-    assert isinstance(objective, LinearSum) and isinstance(metric, Centred)
+    assert isinstance(objective, LinearSum) and isinstance(metric, Layered)
     trial = metric.unscaled(metric.step(objective, params, grad, 1).change)["coef"]
-    pull = abs(metric.scaled(sub(grad, metric.shear_transposed(grad)))["coef"])
+    pull = abs(metric.scaled(metric.centred(grad))["coef"])
     used = xp.atleast_2d(params["coef"] != 0).any(axis=0)
     # A feature that would stay at zero is ranked below the others, by how near it is to moving.
     score = xp.atleast_2d(xp.where(trial != 0, abs(trial), -1 / pull)).max(axis=0)
@@ -213,11 +165,13 @@ def on_working_set(model: Model, probe: PyTree, most: jax.Array, width: int) -> 
         }
 
     def on_the_set() -> Solution:
-        features, *others = rows.rows
+        (features, *others), (block,) = rows.rows, metric.blocks
         small = Model(
             dataclasses.replace(objective, penalty=objective.penalty.on_features(columns)),
             *(narrow(params), narrow(grad)),
-            Centred(narrow(metric.scale), metric.centre[columns]),
+            Layered(
+                narrow(metric.scale), (dataclasses.replace(block, centre=block.centre[columns]),)
+            ),
             rows._replace(rows=(xp.take(features, columns, axis=1), *others)),
             secant,
             objective.predict(params, rows),

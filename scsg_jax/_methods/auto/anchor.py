@@ -6,8 +6,8 @@ import jax
 
 from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import all_finite, select
-from scsg_jax._basics.tree import PyTree, Scalar
-from scsg_jax._curvature.survey import Survey, skim, survey
+from scsg_jax._basics.tree import Constant, PyTree, Scalar
+from scsg_jax._curvature.survey import Guide, Survey, skim, survey
 from scsg_jax._methods.auto.line_search import SUM_ERROR
 from scsg_jax._methods.auto.memory import AutoMemory
 from scsg_jax._methods.auto.plan import plan_for
@@ -15,6 +15,7 @@ from scsg_jax._objective import centring
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import program, when, while_loop
 from scsg_jax._sampling import prng
+from scsg_jax._sampling.batches import Batch
 from scsg_jax._state import State
 
 
@@ -38,7 +39,16 @@ def look(
     with_origin = plan.first_batch < n and with_origin
 
     def closely(blank: Survey) -> Survey:
-        return survey(objective, blank.params, batch, guide, layout, key, with_origin)
+        sampled = plan.first_batch < n
+        return objective.over(
+            batch,
+            _survey,
+            blank.params,
+            guide,
+            Constant(layout),
+            key,
+            with_origin if sampled else None,
+        )
 
     def quickly(blank: Survey) -> Survey:
         return skim(objective, blank.params, guide, layout, key, with_origin)
@@ -48,6 +58,19 @@ def look(
     if isinstance(calm, bool):
         return quickly(blank) if calm else closely(blank)
     return when(~calm, closely, when(calm, quickly, blank))
+
+
+def _survey(
+    objective: FiniteSum,
+    batch: Batch,
+    params: PyTree,
+    guide: Guide,
+    layout: Constant,
+    key: jax.Array,
+    with_origin: Scalar | None,
+) -> Survey:
+    with_origin = with_origin is not None and with_origin
+    return survey(objective, params, batch, guide, layout.value, key, with_origin)
 
 
 class Start(NamedTuple):

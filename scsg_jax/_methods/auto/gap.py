@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax
 
 from scsg_jax._basics import counter, xp
-from scsg_jax._basics.tree import Scalar
+from scsg_jax._basics.algebra import mul, sub, vdot
+from scsg_jax._basics.tree import PyTree, Scalar
 from scsg_jax._curvature.survey import Survey
 from scsg_jax._methods.auto.memory import AutoMemory
 from scsg_jax._methods.auto.stopping import Evidence, Remainder
@@ -31,13 +32,22 @@ class Gap(NamedTuple):
     to_close: jax.Array  # what the next stage goes by; see `AutoMemory.gap_to_close`
 
 
-def estimate(evidence: Evidence, left: Remainder, memory: AutoMemory) -> Gap:
-    """Where the loss fades along the step, the batch may lack a class, of which V says nothing."""
-    unfinished, gain = left.unfinished + evidence.noise, evidence.found.gain
-    if evidence.anchor.pool is None:  # small data, which is never sampled
-        return Gap(unfinished, gain)
-    end, n = evidence.found.end, evidence.n
+def of_all(evidence: Evidence, left: Remainder) -> Gap:
+    """For data that is never sampled."""
+    return Gap(left.unfinished + evidence.noise, evidence.found.gain)
+
+
+def estimate(evidence: Evidence, left: Remainder, memory: AutoMemory, lone: PyTree) -> Gap:
+    """V says nothing of what the batch lacks.
+
+    Where the loss fades along the step, that may be a class. And as Good and Turing found, the
+    levels that it lacks weigh about as much as the `lone` ones, of which it has one example.
+    """
+    (unfinished, gain), end, n = of_all(evidence, left), evidence.found.end, evidence.n
     unseen = xp.where(left.quadratic, 0, _UNSEEN * evidence.progress) / xp.real(end.size)
+    if lone is not None:
+        moved = sub(end.params, memory.origin)
+        unseen += vdot(mul(lone, moved), moved) / 2
     sampling = xp.where(end.size < n, sampling_error(end, memory, n) + unseen, 0)
     # Until the model holds, V is not yet what it will be, and the batch should grow in full.
     to_close = xp.where(left.quadratic, sampling + TINY, xp.inf)

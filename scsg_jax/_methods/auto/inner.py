@@ -33,11 +33,12 @@ from scsg_jax._methods.auto.stopping import AIM, Evidence, Remainder
 from scsg_jax._objective import centring
 from scsg_jax._objective.finite_sum import FiniteSum, Secant
 from scsg_jax._objective.view import Anchor
-from scsg_jax._sampling.batches import Draws, Examples
+from scsg_jax._sampling.batches import Batch, Draws, Examples
 from scsg_jax._sampling.prng import split
 
 _ADDED_EXAMPLES = 300  # for μ = 1. On MNIST, 20 lets stages overshoot and 2,000 slows them.
 _LEAST_STEPS = 16
+MOST_REACH = 30  # steps times their size: more would solve the batch many times over
 _NOISE_MARGIN = 0.6  # of b / (mean smoothness); steps are unstable from about 1 on
 _SPIKE = 9  # a step may be three times as long as the recent ones
 _SLOW = 0.4  # of the decrement: a stage that leaves more was too short; below its square, too long
@@ -79,7 +80,13 @@ class InnerSteps:
         )
 
     def propose(
-        self, objective: FiniteSum, anchor: Survey, fit: Fit, memory: AutoMemory, key: jax.Array
+        self,
+        objective: FiniteSum,
+        anchor: Survey,
+        batch: Batch,
+        fit: Fit,
+        memory: AutoMemory,
+        key: jax.Array,
     ) -> Proposal:
         assert anchor.pool is not None
         (urn_key, trial_key), params, metric = split(key, 2), anchor.params, fit.metric
@@ -94,7 +101,9 @@ class InnerSteps:
             objective, anchor, spectrum(objective, metric, product, probe), decrement, memory
         )
         plain = Anchor(params, anchor.grad, anchor.value, anchor.size, 0 * anchor.value)
-        steps = Steps(objective.centre, plain, metric, memory.step_size, memory.momentum)
+        steps = Steps(
+            objective.centre, plain, metric.unwhitened(), memory.step_size, memory.momentum
+        )
         still = zeros_like(params)
         return Proposal(
             memory,
@@ -120,7 +129,7 @@ class InnerSteps:
         # Draw as many examples as the batch has, but take enough steps to get somewhere, and no
         # more than solve the batch's problem many times over.
         steps = xp.maximum(batch_size / self.minibatch, xp.minimum(64, 8 / step_size))
-        steps = xp.maximum(xp.minimum(steps, 30 / step_size), _LEAST_STEPS)
+        steps = xp.maximum(xp.minimum(steps, MOST_REACH / step_size), _LEAST_STEPS)
 
         rate = xp.where(old.batch_size == n, decrement / old.decrement, _SLOW)
         factor = xp.where(rate > _SLOW, 2, xp.where(rate < _SLOW**2, 1 / 2, 1))
@@ -174,8 +183,8 @@ class InnerSteps:
         )
 
 
-def draws(objective: FiniteSum, own: Own, minibatch: int, key: jax.Array) -> Draws:
-    return UrnDraws(own.urn, key, minibatch, max(2 * _LEAST_STEPS, objective.size // minibatch))
+def draws(objective: FiniteSum, urn: Urn, minibatch: int, key: jax.Array) -> Draws:
+    return UrnDraws(urn, key, minibatch, max(2 * _LEAST_STEPS, objective.size // minibatch))
 
 
 def take_step(

@@ -104,7 +104,9 @@ def search(
         end = look(centring.to_local(objective, params))
         move, change = sub(end.params, anchor.params), penalty.change(end.params, anchor.params)
         slope, end_slope = vdot(move, anchor.grad), vdot(move, end.grad)
-        rise, descent = _rise(anchor, end, slope, end_slope) + change, slope + change
+        size = xp.maximum(anchor.magnitude, end.magnitude)
+        rise = rise_between(end.value - anchor.value, size, slope, end_slope) + change
+        descent = slope + change
         good, more = (rise <= slack) & convinces(end), old.rounds < _MOST_ROUNDS - 1
 
         # A shorter length is the minimum of a parabola, kept within bounds.
@@ -130,9 +132,8 @@ def search(
     return while_loop(lambda found: ~found.settled, one_round, start)
 
 
-def _rise(start: Survey, end: Survey, first: jax.Array, last: jax.Array) -> jax.Array:
-    """Of the loss. Where subtracting would leave only rounding, the slopes at both ends give it."""
-    plain, size = end.value - start.value, xp.maximum(start.magnitude, end.magnitude)
+def rise_between(plain: jax.Array, size: jax.Array, first: jax.Array, last: jax.Array) -> jax.Array:
+    """A `plain` difference of values of some `size`, or else what the slopes at both ends give."""
     error = SUM_ERROR * xp.eps(plain.dtype) * size
     rise = _within((first + last) / 2, plain - error, plain + error)
     # A convex loss rises by something between its slopes. A little outside, the value has lost

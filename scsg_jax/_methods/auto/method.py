@@ -74,9 +74,10 @@ class Auto(HostMethod):
         memory = old._replace(
             probes=fit.metric.probes(probe_key, num_probes(objective, state.params)),
             level=seen.bulk,
+            first_value=start.first_value,
             diagonal=old.diagonal if fit.diagonal is None else fit.diagonal,
         )
-        new = plan.stepper.propose(objective, seen, fit, memory, step_key)
+        new = plan.stepper.propose(objective, seen, batch, fit, memory, step_key)
 
         sound = all_finite((new.memory.decrement, new.memory.noise))
         memory = choose(sound, strong(new.memory, old), strong(old._replace(inner_steps=0), old))
@@ -132,7 +133,12 @@ class Auto(HostMethod):
         doubt, whole = objective.blurred | fit.blind, evidence.anchor.size == objective.size
         may_stop = ~(self.gap > 0) & (not objective.has_tol)  # else only they can say CONVERGED
         status, failures = stopping.verdict(evidence, left, memory.decrement, doubt, may_stop)
-        estimate = gap.estimate(evidence, left, memory)
+        sampled = plan_for(objective, memory.origin).first_batch < objective.size
+        estimate = (
+            gap.estimate(evidence, left, memory, fit.lone)
+            if sampled
+            else gap.of_all(evidence, left)
+        )
         total = xp.where(doubt, xp.inf, estimate.total)
         status = xp.where(total < self.gap, Status.CONVERGED.value, xp.where(whole, status, _GO_ON))
         changes: dict[str, Any] = {
@@ -147,7 +153,7 @@ class Auto(HostMethod):
 
     def _search(self, objective: FiniteSum, stage: Stage, step: Step) -> line_search.Found:
         state, _, start, fit, memory, _ = stage.notes
-        n, seen, stepper = objective.size, start.anchor, plan_for(objective, start.params).stepper
+        n, seen, plan = objective.size, start.anchor, plan_for(objective, start.params)
         step = well_rounded(objective, fit.metric, start, step, memory.decrement)
 
         def look(params: PyTree) -> Survey:
@@ -156,13 +162,13 @@ class Auto(HostMethod):
 
         def convinces(end: Survey) -> Scalar:
             """A batch flatters a point that was fitted to it by about two sampling errors."""
-            if seen.pool is None:
+            if plan.first_batch == n:
                 return True
             progress = start.first_value - end.value - objective.penalty.value(end.params)
             return (end.size == n) | (progress > _CONVINCING * gap.sampling_error(end, memory, n))
 
         due = (xp.asarray(stage.status) == _GO_ON) & (state.status == _GO_ON)
-        extend = stepper.may_extend(objective, seen, memory)
+        extend = plan.stepper.may_extend(objective, seen, memory)
         return line_search.search(objective, start.params, seen, step, look, convinces, extend, due)
 
     def _nothing_handed(self, objective: FiniteSum, params: PyTree) -> Survey:
@@ -173,7 +179,7 @@ class Auto(HostMethod):
 
     def draws(self, objective: FiniteSum, stage: Stage, key: jax.Array) -> Draws:
         minibatch = plan_for(objective, stage.notes.start.params).minibatch
-        return inner.draws(objective, stage.notes.own, minibatch, key)
+        return inner.draws(objective, stage.notes.own.urn, minibatch, key)
 
     def _for_steps(self, stage: Stage) -> Stage:
         steps = stage.notes.own.steps

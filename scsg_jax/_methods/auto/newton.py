@@ -26,6 +26,7 @@ from scsg_jax._methods.auto.memory import AutoMemory
 from scsg_jax._methods.auto.stepper import Proposal
 from scsg_jax._methods.auto.stopping import AIM, Evidence, Remainder
 from scsg_jax._objective.finite_sum import FiniteSum, Secant
+from scsg_jax._sampling.batches import Batch
 
 _FIRST_ITERATIONS = 32
 _MOST_BYTES = 2**34  # of data, that the products of one stage may read: a few seconds
@@ -47,10 +48,16 @@ class Newton:
     takes_steps: ClassVar[bool] = False
 
     def damping(self, memory: AutoMemory, anchor: Survey) -> Damping:
-        return Damping(_secant(memory, anchor))
+        return Damping(secant(memory, anchor))
 
     def propose(
-        self, objective: FiniteSum, anchor: Survey, fit: Fit, memory: AutoMemory, key: jax.Array
+        self,
+        objective: FiniteSum,
+        anchor: Survey,
+        batch: Batch,
+        fit: Fit,
+        memory: AutoMemory,
+        key: jax.Array,
     ) -> Proposal:
         solution = self.solve(objective, anchor, fit.metric, memory)
         settings: Any = {"inner_steps": 0, "step_size": 1, "momentum": 0}
@@ -104,7 +111,7 @@ class Newton:
         )
 
 
-def _secant(memory: AutoMemory, anchor: Survey) -> Secant:
+def secant(memory: AutoMemory, anchor: Survey) -> Secant:
     share = 0.05 * xp.maximum(memory.damping, 1e-6)
     return Secant(share.astype(anchor.typical.dtype), 0.01 * anchor.typical)
 
@@ -133,7 +140,7 @@ def by_iterations(
 ) -> Solution:
     """Each stage whose iterations run out doubles those of the next."""
     grad = objective.with_ridge(anchor.params, anchor.grad)
-    model = iterative.Model.of(objective, anchor.params, grad, metric, _secant(memory, anchor))
+    model = iterative.Model.of(objective, anchor.params, grad, metric, secant(memory, anchor))
     work = objective.size * objective.data.row_bytes + 64 * optax.tree.size(grad)
     limit = max(256, min(4096, _MOST_BYTES // work))
     most = xp.minimum(_FIRST_ITERATIONS * memory.stretch, limit).astype(xp.int32)

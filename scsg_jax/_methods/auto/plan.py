@@ -10,12 +10,16 @@ from scsg_jax._basics.tree import PyTree, Scalar
 from scsg_jax._curvature.models import Model, Whole, model_for
 from scsg_jax._data.base import on_cpu
 from scsg_jax._methods.auto import newton
+from scsg_jax._methods.auto.handover import Handover
 from scsg_jax._methods.auto.inner import InnerSteps
 from scsg_jax._methods.auto.memory import AutoMemory
 from scsg_jax._methods.auto.newton import Newton
+from scsg_jax._methods.auto.quasi_newton import QuasiNewton
 from scsg_jax._methods.auto.stepper import Stepper
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._sampling.batches import Batch, Everything, Stratified, power_of_two
+
+_LEAST_ROWS = 256  # in a minibatch
 
 
 class Plan(NamedTuple):
@@ -39,26 +43,39 @@ class Plan(NamedTuple):
 
 def plan_for(objective: FiniteSum, params: PyTree) -> Plan:
     n, size = objective.size, optax.tree.size(params)
-    curvature, minibatch = model_for(objective, params), _minibatch(objective)
-    stepper: Stepper
+    curvature, minibatch = model_for(objective, params), _minibatch(objective, size)
+    smooth, layers = objective.penalty.nonsmooth() is None, objective.structure.layers
+
+    def first_batch(rows: int) -> int:
+        first = 4 * power_of_two(max(rows, 4 * minibatch))
+        return first if 2 * first < n else n
+
     if isinstance(curvature, Whole):
-        smooth = objective.penalty.nonsmooth() is None
-        stepper, rows = Newton(newton.directly if smooth else newton.by_admm), max(3 * size, 1024)
-    elif curvature.layout.slots:
-        stepper, rows = InnerSteps(minibatch), curvature.sample
+        first = first_batch(max(3 * size, 1024)) if curvature.layout.slots else n
+        return Plan(
+            curvature, Newton(newton.directly if smooth else newton.by_admm), first, minibatch
+        )
+    first, pooled = first_batch(curvature.sample), curvature.layout.slots > 0
+    stepper: Stepper
+    if not smooth:
+        stepper = InnerSteps(minibatch) if pooled else Newton(newton.by_iterations)
+    elif first == n or not pooled or (layers and size > _LEAST_ROWS * layers.work):
+        stepper = QuasiNewton()
+        # Its iterations on a sample of over a sixteenth would cost more than they save.
+        first = first if objective.has_gap or 16 * first < n else n
     else:
-        stepper, rows = Newton(newton.by_iterations), n
-    first = 4 * power_of_two(max(rows, 4 * minibatch))
-    sampled = curvature.layout.slots and 2 * first < n
-    return Plan(curvature, stepper, first if sampled else n, minibatch)
+        stepper = Handover(InnerSteps(minibatch), n)
+    return Plan(curvature, stepper, first, minibatch)
 
 
-def _minibatch(objective: FiniteSum) -> int:
+def _minibatch(objective: FiniteSum, size: int) -> int:
     """Enough rows to keep the hardware busy, and to outweigh a step's work on the parameters."""
-    rows = 256 if on_cpu() else 2048
+    rows = _LEAST_ROWS if on_cpu() else 2048
     entries = objective.data.entries
     if objective.structure.linear and entries is not None:
         rows = max(rows, min(2**15, 2 * entries.num_columns // entries.width))
+    if objective.structure.layers is not None:
+        rows = max(rows, min(2**15, 2 * size // objective.structure.layers.work))
     # At most about n/16, on a coarse ladder, since each size compiles the inner steps again.
     rung = max(0, round(math.log(objective.size / 16 / 32, 8)))
     return min(power_of_two(rows), 32 * 8**rung)

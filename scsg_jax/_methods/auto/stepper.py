@@ -11,6 +11,7 @@ from scsg_jax._curvature.survey import Survey
 from scsg_jax._methods.auto.memory import AutoMemory
 from scsg_jax._methods.auto.stopping import Evidence, Remainder
 from scsg_jax._objective.finite_sum import FiniteSum
+from scsg_jax._sampling.batches import Batch
 
 
 class Proposal(NamedTuple):
@@ -28,7 +29,13 @@ class Stepper(Protocol):
         """What P needs beside the Hessian for such steps."""
 
     def propose(
-        self, objective: FiniteSum, anchor: Survey, fit: Fit, memory: AutoMemory, key: jax.Array
+        self,
+        objective: FiniteSum,
+        anchor: Survey,
+        batch: Batch,
+        fit: Fit,
+        memory: AutoMemory,
+        key: jax.Array,
     ) -> Proposal:
         """`memory` has the probes of `fit`, and is otherwise that of the last stage."""
 

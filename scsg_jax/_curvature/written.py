@@ -1,0 +1,146 @@
+"""P for a large hand-written model whose layers are known.
+
+Each product gets a block from the sample. Each lookup gets its exact diagonal from the whole batch,
+since a sample would miss most levels.
+"""
+
+import functools
+
+import jax
+
+from scsg_jax._basics import xp
+from scsg_jax._basics.algebra import add, largest, smallest, zeros_like
+from scsg_jax._basics.counter import word
+from scsg_jax._basics.tree import Constant, PyTree, Scalar
+from scsg_jax._curvature.blocks import DIAGONAL, Fitted, Layer, Shape, fit_block
+from scsg_jax._curvature.layered import Layered
+from scsg_jax._curvature.metric import FINE, Fit, Site, pooled
+from scsg_jax._objective import sums
+from scsg_jax._objective.autodiff import AutodiffSum
+from scsg_jax._objective.features import Dense
+from scsg_jax._objective.finite_sum import TINY, FiniteSum, Secant
+from scsg_jax._runtime.control import kernel, when
+from scsg_jax._sampling.batches import Batch, Examples
+from scsg_jax._tracing.layers import Layers, Product
+
+_from_tables = kernel(sums.from_tables)
+
+
+def shapes_for(objective: FiniteSum, layers: Layers) -> list[Shape]:
+    if objective.penalty.nonsmooth() is not None:
+        return [DIAGONAL] * len(layers.products)
+    return [
+        Shape.of(x.outputs, x.width, objective.size, layers.deep or layers.rows(x) > 1)
+        for x in layers.products
+    ]
+
+
+def fit_layers(objective: AutodiffSum, site: Site, sample: Examples, key: jax.Array) -> Fit:
+    layers, params = objective.structure.layers, site.params
+    assert layers is not None
+    # A lookup's curvature, and that of other uses, are to a block what a ridge is.
+    firm = objective.with_ridge(jax.tree.map(xp.ones_like, params), zeros_like(params))
+    if layers.direct:
+        own = objective.call(sums.in_direct_uses, sample, params, site.secant, key)[1]
+        firm = add(firm, jax.tree.map(lambda x: xp.nan_to_num(abs(x)), own))
+    diagonal, damping, lone, reads = firm, zeros_like(params), None, word(0)
+    if layers.lookups:
+        own, damping, lone = _lookups(objective, layers, site, key)
+        diagonal, reads = add(firm, own), word(site.batch_size)
+
+    def or_unseen(x: jax.Array, grad: jax.Array) -> jax.Array:
+        return xp.where(x > 0, x, site.unseen_scale(grad) ** -2).astype(x.dtype) + TINY
+
+    def excess(added: jax.Array, x: jax.Array, grad: jax.Array) -> jax.Array:
+        return xp.where(grad != 0, added / x, 0)
+
+    plain = jax.tree.map(or_unseen, diagonal, site.grad)
+    scale = jax.tree.map(xp.rsqrt, add(plain, damping))
+    overdamping = 1 + largest(jax.tree.map(excess, damping, plain, site.grad))
+    shares = jax.tree.leaves(jax.tree.map(lambda x, s: x * s * s, firm, scale))
+    least: Scalar = smallest([xp.ones(()), *(shares[k] for x in layers.lookups for k in x.leaves)])
+
+    fits = _blocks(objective, layers, site, sample, add(diagonal, damping), scale, key)
+    return Fit(
+        Layered(pooled(objective, fits[-1].scale if fits else scale), tuple(x.block for x in fits)),
+        word(len(sample.index)) + reads,
+        largest([overdamping, *(x.overdamping for x in fits)]),
+        smallest([least, *(x.from_ridge for x in fits)]),
+        examples=reads,
+        resolution=max([FINE, *(x.resolution for x in fits)]),
+        lone=lone,
+    )
+
+
+def _blocks(
+    objective: AutodiffSum,
+    layers: Layers,
+    site: Site,
+    sample: Examples,
+    added: PyTree,
+    scale: PyTree,
+    key: jax.Array,
+) -> list[Fitted]:
+    """The last has the `scale` of all."""
+    if not layers.products:
+        return []
+    fits, shapes, nonsmooth = [], shapes_for(objective, layers), objective.penalty.nonsmooth()
+    coupled = Constant(tuple(x.coupled for x in shapes))
+    seen = objective.call(sums.in_products, sample, site.params, site.secant, key, coupled)[0]
+    for product, shape, own in zip(layers.products, shapes, seen, strict=True):
+        kinked = nonsmooth and product.bias and nonsmooth.flags(scale)[product.bias.leaf]
+        layer = _layer(product, own, sample, added)._replace(centred=not kinked)
+        fits.append(fit_block(layer, shape, site, scale, key))
+        scale = fits[-1].scale
+    return fits
+
+
+def _lookups(objective: AutodiffSum, layers: Layers, site: Site, key: jax.Array) -> tuple:
+    """Their diagonal, its damping, and its entries that rest on a single example of a batch."""
+    batch = site.batch
+    assert batch is not None
+
+    def summed(secant: Secant | None) -> list[jax.Array]:
+        return objective.over(batch, _in_tables, site.params, secant, key)
+
+    def alone(tables: list[jax.Array]) -> list[jax.Array]:
+        return [x * (count == 1) for x, count in zip(tables, summed(None), strict=True)]
+
+    in_params = functools.partial(_from_tables, objective.for_kernels(), site.params)
+    tables, lone = summed(site.secant), None
+    typical = sum(x.sum() for x in tables) / sum(layers.sums[x.sum].size for x in layers.lookups)
+    added = [xp.full_like(x, site.added_share * typical) for x in tables]
+    if not site.is_whole(objective):
+        lone = in_params(when(site.batch_size < objective.size, alone, tables), key)
+    return in_params(tables, key), in_params(added, key), lone
+
+
+def _in_tables(
+    objective: FiniteSum, batch: Batch, params: PyTree, secant: Secant | None, key: jax.Array
+) -> list[jax.Array]:
+    def of_chunk(chunk: Examples) -> list[jax.Array]:
+        return objective.call(sums.in_tables, chunk, params, secant, key)[1]
+
+    return [xp.nan_to_num(x) for x in objective.mean(of_chunk, batch)]
+
+
+def _layer(product: Product, seen: sums.Sample, sample: Examples, added: PyTree) -> Layer:
+    """What is `added` to a bias's curvature is like one more row, whose features are all zero."""
+    size, bias = len(sample.index), product.bias
+    diagonals = xp.nan_to_num(sample.weigh(seen.diagonals)).reshape(-1, product.outputs) / size
+    features = seen.features.reshape(-1, product.width)
+    masses, totals = diagonals.mean(axis=1), xp.column_sums(diagonals) + TINY
+    if bias is not None:
+        features = xp.pad(features, ((0, 1), (0, 0)))
+        masses = xp.concatenate([masses, bias.unsigned().of(added).mean()[None]])
+
+    def links() -> jax.Array:
+        assert seen.hessians is not None
+        own = xp.nan_to_num(sample.weigh(seen.hessians)) / size
+        last = masses[-1] * xp.eye(product.outputs, dtype=own.dtype)
+        return own if bias is None else xp.concatenate([own, last[None]])
+
+    ridge = product.weights.unsigned().of(added).mean(axis=0)
+    return Layer(
+        product.weights, bias, Dense(features), masses, links, ridge, totals / totals.mean()
+    )
