@@ -10,7 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.support.common import logistic_loss, paper_data, paper_loss
+import scsg_jax as sj
+from benchmarks.support import mlp
+from benchmarks.support.common import KEY, images, logistic_loss, paper_data, paper_loss
 
 CUTS = ["Fair", "Good", "Very Good", "Premium", "Ideal"]
 
@@ -23,6 +25,7 @@ class Model(NamedTuple):
     budget: int  # passes for us, and iterations for L-BFGS
     weights: Any = None
     axes: tuple[int | None, int | None] | None = None  # of data and weights, for fits under `vmap`
+    convex: bool = True  # if not, the race is to the loss that L-BFGS has after its budget
 
 
 def _table(package: str, file: str) -> Any:
@@ -106,6 +109,61 @@ def softmax() -> Model:
     return Model(paper_loss, jnp.zeros((9, 785)), paper_data(), l2=1e-4, budget=300)
 
 
+def _classifier(apply: Callable[[Any, Any], jax.Array], start: Any, budget: int = 300) -> Model:
+    def loss(params: Any, example: Any) -> jax.Array:
+        logits = apply(params, example[0])
+        return jax.nn.logsumexp(logits) - logits[example[1]]
+
+    return Model(loss, start, images(), l2=1e-4, budget=budget)
+
+
+def flax_softmax() -> Model:
+    """All ten classes and a bias, from Flax's own random start."""
+    import flax.linen as nn
+
+    layer = nn.Dense(10)
+    return _classifier(layer.apply, layer.init(KEY, jnp.zeros(784)))
+
+
+def equinox_softmax() -> Model:
+    import equinox as eqx
+
+    return _classifier(lambda layer, x: layer(x), eqx.nn.Linear(784, 10, key=KEY))
+
+
+def ready_softmax() -> Model:
+    """`softmax`, with the ready-made loss."""
+    loss = sj.losses.softmax(10, intercept=False, reference_class=True)
+    return softmax()._replace(loss=loss, start={"coef": jnp.zeros((9, 785))})
+
+
+def network() -> Model:
+    """One hidden layer of 128 rectified units on MNIST."""
+
+    def apply(params: Any, x: jax.Array) -> jax.Array:
+        (w1, b1), (w2, b2) = params
+        return jax.nn.relu(x @ w1 + b1) @ w2 + b2
+
+    return _classifier(apply, mlp.initial(KEY), budget=200)._replace(convex=False)
+
+
+def factorisation(ratings: int = 1_000_000, users: int = 20_000, films: int = 3000) -> Model:
+    """Rank 8, from a small random start. Some users and films have far more ratings than others."""
+    rng = np.random.default_rng(0)
+    who, what = ((size * rng.random(ratings) ** 2).astype(np.int32) for size in (users, films))
+    tastes, traits = (rng.normal(size=(size, 8)) / 8**0.25 for size in (users, films))
+    stars = (tastes[who] * traits[what]).sum(axis=1) + rng.normal(size=ratings) / 2
+
+    def loss(params: Any, example: Any) -> jax.Array:
+        user, film, rating = example
+        return (params["users"][user] @ params["films"][film] - rating) ** 2 / 2
+
+    sizes = {"users": users, "films": films}
+    start = {k: jnp.asarray(rng.normal(size=(x, 8)) / 10, jnp.float32) for k, x in sizes.items()}
+    data = who, what, stars.astype(np.float32)
+    return Model(loss, start, data, l2=1e-6, budget=200, convex=False)
+
+
 def effects() -> Model:
     """Whether a flight is late, from an effect for each aircraft, route and day: 4,600 in all."""
     frame, late = _arrivals()
@@ -144,6 +202,11 @@ MODELS: dict[str, Callable[[], Model]] = {
     "bootstraps": bootstraps,
     "flights": flights,
     "softmax": softmax,
+    "flax": flax_softmax,
+    "equinox": equinox_softmax,
+    "ready-made": ready_softmax,
     "effects": effects,
     "items": items,
+    "factorisation": factorisation,
+    "network": network,
 }

@@ -63,6 +63,7 @@ class Layer(NamedTuple):
     masses: jax.Array  # (b,): their sum against a aᵀ is the Hessian of an average output
     links: Callable[[], jax.Array]  # (b, K, K): likewise for each pair of outputs
     ridge: Scalar  # for each feature
+    added: Scalar = 0.0  # likewise: what other uses of the weights add to the diagonal
     gains: jax.Array | None = None  # (K,): each output's curvature over the average
     centred: bool = True  # whether its bias may move with its weights, if it has one
 
@@ -105,8 +106,9 @@ def fit_block(layer: Layer, shape: Shape, site: Site, scale: PyTree, key: jax.Ar
 def _columns(layer: Layer, site: Site) -> _Columns:
     """Each column's weighted variance, with the ridge and the damping."""
     features, masses, mass = layer.features, layer.masses, layer.masses.sum() + TINY
+    ridge = layer.ridge + layer.added
     extents = features.extents() if site.extents is None else site.extents
-    units = xp.maximum(extents, xp.sqrt(layer.ridge))  # in which squares stay within range
+    units = xp.maximum(extents, xp.sqrt(ridge))  # in which squares stay within range
     units = xp.where(units > 0, units, 1)
     centre = xp.zeros_like(units)
     if isinstance(features, Dense):
@@ -124,7 +126,7 @@ def _columns(layer: Layer, site: Site) -> _Columns:
 
     pull = abs(layer.weights.of(site.grad)).max(axis=0)
     unseen = site.unseen_scale(pull / units) ** -2
-    plain = xp.where(spread > 0, spread, unseen) + layer.ridge / units / units + TINY
+    plain = xp.where(spread > 0, spread, unseen) + ridge / units / units + TINY
     damping = site.added_share * mass * (extents / units) ** 2
     total = plain + damping
     overdamping = xp.where(pull > 0, 1 + damping / plain, 1).max()

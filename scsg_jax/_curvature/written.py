@@ -38,15 +38,14 @@ def shapes_for(objective: FiniteSum, layers: Layers) -> list[Shape]:
 def fit_layers(objective: AutodiffSum, site: Site, sample: Examples, key: jax.Array) -> Fit:
     layers, params = objective.structure.layers, site.params
     assert layers is not None
-    # A lookup's curvature, and that of other uses, are to a block what a ridge is.
-    firm = objective.with_ridge(jax.tree.map(xp.ones_like, params), zeros_like(params))
+    diagonal = ridges = _ridges(objective, params)
+    damping, lone, reads = zeros_like(params), None, word(0)
     if layers.direct:
         own = objective.call(sums.in_direct_uses, sample, params, site.secant, key)[1]
-        firm = add(firm, jax.tree.map(lambda x: xp.nan_to_num(abs(x)), own))
-    diagonal, damping, lone, reads = firm, zeros_like(params), None, word(0)
+        diagonal = add(diagonal, jax.tree.map(lambda x: xp.nan_to_num(abs(x)), own))
     if layers.lookups:
         own, damping, lone = _lookups(objective, layers, site, key)
-        diagonal, reads = add(firm, own), word(site.batch_size)
+        diagonal, reads = add(diagonal, own), word(site.batch_size)
 
     def or_unseen(x: jax.Array, grad: jax.Array) -> jax.Array:
         return xp.where(x > 0, x, site.unseen_scale(grad) ** -2).astype(x.dtype) + TINY
@@ -57,7 +56,7 @@ def fit_layers(objective: AutodiffSum, site: Site, sample: Examples, key: jax.Ar
     plain = jax.tree.map(or_unseen, diagonal, site.grad)
     scale = jax.tree.map(xp.rsqrt, add(plain, damping))
     overdamping = 1 + largest(jax.tree.map(excess, damping, plain, site.grad))
-    shares = jax.tree.leaves(jax.tree.map(lambda x, s: x * s * s, firm, scale))
+    shares = jax.tree.leaves(jax.tree.map(lambda x, s: x * s * s, ridges, scale))
     least: Scalar = smallest([xp.ones(()), *(shares[k] for x in layers.lookups for k in x.leaves)])
 
     fits = _blocks(objective, layers, site, sample, add(diagonal, damping), scale, key)
@@ -89,10 +88,16 @@ def _blocks(
     seen = objective.call(sums.in_products, sample, site.params, site.secant, key, coupled)[0]
     for product, shape, own in zip(layers.products, shapes, seen, strict=True):
         kinked = nonsmooth and product.bias and nonsmooth.flags(scale)[product.bias.leaf]
-        layer = _layer(product, own, sample, added)._replace(centred=not kinked)
+        layer = _layer(product, own, sample, _ridges(objective, scale), added)._replace(
+            centred=not kinked
+        )
         fits.append(fit_block(layer, shape, site, scale, key))
         scale = fits[-1].scale
     return fits
+
+
+def _ridges(objective: FiniteSum, params: PyTree) -> PyTree:
+    return objective.with_ridge(jax.tree.map(xp.ones_like, params), zeros_like(params))
 
 
 def _lookups(objective: AutodiffSum, layers: Layers, site: Site, key: jax.Array) -> tuple:
@@ -124,7 +129,9 @@ def _in_tables(
     return [xp.nan_to_num(x) for x in objective.mean(of_chunk, batch)]
 
 
-def _layer(product: Product, seen: sums.Sample, sample: Examples, added: PyTree) -> Layer:
+def _layer(
+    product: Product, seen: sums.Sample, sample: Examples, ridges: PyTree, added: PyTree
+) -> Layer:
     """What is `added` to a bias's curvature is like one more row, whose features are all zero."""
     size, bias = len(sample.index), product.bias
     diagonals = xp.nan_to_num(sample.weigh(seen.diagonals)).reshape(-1, product.outputs) / size
@@ -140,7 +147,6 @@ def _layer(product: Product, seen: sums.Sample, sample: Examples, added: PyTree)
         last = masses[-1] * xp.eye(product.outputs, dtype=own.dtype)
         return own if bias is None else xp.concatenate([own, last[None]])
 
-    ridge = product.weights.unsigned().of(added).mean(axis=0)
-    return Layer(
-        product.weights, bias, Dense(features), masses, links, ridge, totals / totals.mean()
-    )
+    ridge, all_added = (product.weights.unsigned().of(x).mean(axis=0) for x in (ridges, added))
+    added, gains = xp.maximum(all_added - ridge, 0), totals / totals.mean()
+    return Layer(product.weights, bias, Dense(features), masses, links, ridge, added, gains)

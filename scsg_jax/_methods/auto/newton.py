@@ -48,7 +48,7 @@ class Newton:
     takes_steps: ClassVar[bool] = False
 
     def damping(self, memory: AutoMemory, anchor: Survey) -> Damping:
-        return Damping(secant(memory, anchor))
+        return Damping(_secant(memory, anchor))
 
     def propose(
         self,
@@ -111,7 +111,7 @@ class Newton:
         )
 
 
-def secant(memory: AutoMemory, anchor: Survey) -> Secant:
+def _secant(memory: AutoMemory, anchor: Survey) -> Secant:
     share = 0.05 * xp.maximum(memory.damping, 1e-6)
     return Secant(share.astype(anchor.typical.dtype), 0.01 * anchor.typical)
 
@@ -140,7 +140,7 @@ def by_iterations(
 ) -> Solution:
     """Each stage whose iterations run out doubles those of the next."""
     grad = objective.with_ridge(anchor.params, anchor.grad)
-    model = iterative.Model.of(objective, anchor.params, grad, metric, secant(memory, anchor))
+    model = iterative.Model.of(objective, anchor.params, grad, metric, _secant(memory, anchor))
     work = objective.size * objective.data.row_bytes + 64 * optax.tree.size(grad)
     limit = max(256, min(4096, _MOST_BYTES // work))
     most = xp.minimum(_FIRST_ITERATIONS * memory.stretch, limit).astype(xp.int32)

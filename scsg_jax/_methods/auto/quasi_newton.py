@@ -14,17 +14,17 @@ from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import ravel, zeros_like
 from scsg_jax._basics.counter import word
 from scsg_jax._basics.tree import PyTree, Scalar
-from scsg_jax._curvature.metric import Fit, Metric, Step
+from scsg_jax._curvature.metric import SECANT_SHARE, Fit, Metric, Step
 from scsg_jax._curvature.models import Damping, is_wide
 from scsg_jax._curvature.solvers import lbfgs
 from scsg_jax._curvature.survey import Survey
-from scsg_jax._methods.auto import gap, newton
+from scsg_jax._methods.auto import gap
 from scsg_jax._methods.auto.line_search import rise_between
 from scsg_jax._methods.auto.memory import AutoMemory
 from scsg_jax._methods.auto.stepper import Proposal
 from scsg_jax._methods.auto.stopping import AIM, Evidence, Remainder
 from scsg_jax._objective import centring
-from scsg_jax._objective.finite_sum import FiniteSum
+from scsg_jax._objective.finite_sum import FiniteSum, Secant
 from scsg_jax._sampling.batches import Batch, Examples
 
 _FIRST_ITERATIONS, _MOST_ITERATIONS = 8, 512
@@ -51,7 +51,7 @@ class QuasiNewton:
     def damping(self, memory: AutoMemory, anchor: Survey) -> Damping:
         """A better P may cost twice as much as the iterations."""
         return Damping(
-            newton.secant(memory, anchor),
+            Secant(SECANT_SHARE * xp.clip(memory.damping, 0.1, 1), anchor.bulk),
             added_share=memory.damping
             * (1 if anchor.pool is None else _ADDED_EXAMPLES)
             / xp.real(anchor.size),
