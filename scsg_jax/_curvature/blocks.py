@@ -187,13 +187,15 @@ def _whitened(
 ) -> tuple[jax.Array | None, jax.Array]:
     """If it is `due`, the inverse root of the correlations, and the same subspace after it."""
 
-    def whiten(both: tuple) -> tuple[jax.Array, jax.Array]:
+    def whiten(own: tuple) -> tuple[jax.Array, jax.Array, jax.Array]:
+        masses, _, basis = own
         correlations = Dense(rows).gram(masses) + xp.diag(added)
         root = inverse_root(correlations)
-        return root, _orthonormal(matmul(root, matmul(correlations, both[1])).T).T
+        return masses, root, _orthonormal(matmul(root, matmul(correlations, basis)).T).T
 
     known = isinstance(due, bool) or xp.on_host()
-    return when(due, whiten, (None if known else xp.eye(len(added), dtype=added.dtype), basis))
+    identity = None if known else xp.eye(len(added), dtype=added.dtype)
+    return when(due, whiten, (masses, identity, basis))[1:]
 
 
 def _hessian(features: jax.Array, layer: Layer, ridge: jax.Array) -> jax.Array:

@@ -19,7 +19,7 @@ from scsg_jax._basics.tree import PyTree, Scalar, flatten, pytree, working_dtype
 from scsg_jax._objective.finite_sum import TINY, FiniteSum, Secant
 from scsg_jax._runtime.control import each, repeat
 from scsg_jax._sampling import prng
-from scsg_jax._sampling.batches import Batch, Everything
+from scsg_jax._sampling.batches import Batch
 
 SECANT_SHARE = 0.25  # then a step on one flat example predicts at most twice its loss
 ROUGH, FINE = 1e-2, 1e-4  # `Fit.resolution`, without and with centring or whitening
@@ -38,10 +38,6 @@ class Site(NamedTuple):
     extents: PyTree = None  # over the batch, if they were measured; see `extents`
     batch: Batch | None = None  # for a fit that reads all of it
     spare_passes: Scalar = 0  # what a better P may cost
-
-    def is_whole(self, objective: FiniteSum) -> bool:
-        """Whether the batch is known to be all the data."""
-        return isinstance(self.batch, Everything) or xp.known(self.batch_size == objective.size)
 
     def unseen_scale(self, grad: jax.Array) -> jax.Array:
         """1/√curvature for a direction that the sample missed, from its batch gradient.

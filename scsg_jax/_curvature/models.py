@@ -142,14 +142,19 @@ def is_wide(objective: FiniteSum, params: PyTree) -> bool:
     return objective.size <= min(4 * optax.tree.size(params), _FEW_ROWS)
 
 
+def may_be_whole(objective: FiniteSum, params: PyTree) -> bool:
+    """Whether the whole Hessian can be had as a last resort, in some ten seconds."""
+    n, size = objective.size, optax.tree.size(params)
+    return size < n and size <= 4 * SMALL_MODEL and min(n, _MOST_SLOTS) * size**2 <= 2**37
+
+
 def model_for(objective: FiniteSum, params: PyTree) -> Model:
     """It follows from shapes alone. Data that is small for its model gets no pool."""
     n, size, linear = objective.size, optax.tree.size(params), objective.structure.linear
     # Beyond a small model, a whole Hessian is still worth its cost in place of a diagonal.
     smooth, layers = objective.penalty.nonsmooth() is None, objective.structure.layers
-    diagonal = not (smooth and (linear or layers)) and not (layers and layers.lookups)
-    most = 2 * SMALL_MODEL if smooth else 4 * SMALL_MODEL
-    affordable = size < n and n * size**2 <= 32 * _HESSIAN_WORK and size <= most
+    diagonal = not (smooth and (linear or layers))
+    affordable = size < n and n * size**2 <= 8 * _HESSIAN_WORK and size <= 2 * SMALL_MODEL
     if size <= SMALL_MODEL or (diagonal and affordable):
         if n <= max(16 * size, min(_HESSIAN_WORK // size**2, _FEW_ROWS)):
             return Whole(Layout())
@@ -162,7 +167,8 @@ def model_for(objective: FiniteSum, params: PyTree) -> Model:
     estimate, rows, *rest = _estimator(objective, params)
     if smooth and layers and not layers.products:  # nothing needs the rows that matter
         return Partial(Layout(), estimate, min(n, 4096), *rest)
-    few = is_wide(objective, params) or (smooth and n <= power_of_two(rows))
+    few = n <= power_of_two(rows) if smooth else False
+    few |= is_wide(objective, params) and (smooth or not may_be_whole(objective, params))
     if few and n * objective.data.row_bytes <= _HELD_BYTES:
         return Partial(Layout(), estimate, n, *rest)
     sample = power_of_two(min(rows, 2 * n))

@@ -9,7 +9,7 @@ import functools
 import jax
 
 from scsg_jax._basics import xp
-from scsg_jax._basics.algebra import add, largest, smallest, zeros_like
+from scsg_jax._basics.algebra import add, largest, mul, norm_sq, smallest, zeros_like
 from scsg_jax._basics.counter import word
 from scsg_jax._basics.tree import Constant, PyTree, Scalar
 from scsg_jax._curvature.blocks import DIAGONAL, Fitted, Layer, Shape, fit_block
@@ -19,8 +19,8 @@ from scsg_jax._objective import sums
 from scsg_jax._objective.autodiff import AutodiffSum
 from scsg_jax._objective.features import Dense
 from scsg_jax._objective.finite_sum import TINY, FiniteSum, Secant
-from scsg_jax._runtime.control import kernel, when
-from scsg_jax._sampling.batches import Batch, Examples
+from scsg_jax._runtime.control import kernel, only_if
+from scsg_jax._sampling.batches import Batch, Everything, Examples
 from scsg_jax._tracing.layers import Layers, Product
 
 _from_tables = kernel(sums.from_tables)
@@ -50,12 +50,12 @@ def fit_layers(objective: AutodiffSum, site: Site, sample: Examples, key: jax.Ar
     def or_unseen(x: jax.Array, grad: jax.Array) -> jax.Array:
         return xp.where(x > 0, x, site.unseen_scale(grad) ** -2).astype(x.dtype) + TINY
 
-    def excess(added: jax.Array, x: jax.Array, grad: jax.Array) -> jax.Array:
-        return xp.where(grad != 0, added / x, 0)
-
     plain = jax.tree.map(or_unseen, diagonal, site.grad)
     scale = jax.tree.map(xp.rsqrt, add(plain, damping))
-    overdamping = 1 + largest(jax.tree.map(excess, damping, plain, site.grad))
+    # A level whose examples are all fitted has almost no curvature, but nothing to gain either.
+    pull = jax.tree.map(lambda grad, added: grad * (added > 0), site.grad, damping)
+    undamped, damped = (norm_sq(mul(pull, x)) for x in (jax.tree.map(xp.rsqrt, plain), scale))
+    overdamping = xp.fmax(undamped / damped, 1)
     shares = jax.tree.leaves(jax.tree.map(lambda x, s: x * s * s, ridges, scale))
     least: Scalar = smallest([xp.ones(()), *(shares[k] for x in layers.lookups for k in x.leaves)])
 
@@ -105,18 +105,16 @@ def _lookups(objective: AutodiffSum, layers: Layers, site: Site, key: jax.Array)
     batch = site.batch
     assert batch is not None
 
-    def summed(secant: Secant | None) -> list[jax.Array]:
-        return objective.over(batch, _in_tables, site.params, secant, key)
-
-    def alone(tables: list[jax.Array]) -> list[jax.Array]:
-        return [x * (count == 1) for x, count in zip(tables, summed(None), strict=True)]
+    def alone(params: PyTree) -> PyTree:
+        counts = objective.over(batch, _in_tables, params, None, key)
+        return in_params([x * (count == 1) for x, count in zip(tables, counts, strict=True)], key)
 
     in_params = functools.partial(_from_tables, objective.for_kernels(), site.params)
-    tables, lone = summed(site.secant), None
+    tables, lone = objective.over(batch, _in_tables, site.params, site.secant, key), None
     typical = sum(x.sum() for x in tables) / sum(layers.sums[x.sum].size for x in layers.lookups)
     added = [xp.full_like(x, site.added_share * typical) for x in tables]
-    if not site.is_whole(objective):
-        lone = in_params(when(site.batch_size < objective.size, alone, tables), key)
+    if not isinstance(batch, Everything):
+        lone = only_if(site.batch_size < objective.size, alone, site.params)
     return in_params(tables, key), in_params(added, key), lone
 
 

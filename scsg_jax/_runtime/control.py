@@ -9,7 +9,8 @@ import numpy as np
 from jax import lax
 
 from scsg_jax._basics import xp
-from scsg_jax._basics.tree import flatten
+from scsg_jax._basics.algebra import zeros_like
+from scsg_jax._basics.tree import flatten, strong
 from scsg_jax._runtime.programs import Compiled
 
 T = TypeVar("T")
@@ -68,6 +69,18 @@ def when(condition: Any, function: Callable[[T], T], operand: T) -> T:
         return ~pending, function(operand)
 
     return lax.while_loop(lambda loop: loop[0], once, (condition, operand))[1]
+
+
+def only_if(condition: Any, function: Callable[[Any], T], operand: Any) -> T | None:
+    """`function(operand)` if `condition`. Otherwise the host gets None, and a program zeros.
+
+    As for `when`, work that does not depend on `operand` may be done in any case.
+    """
+    if xp.on_host():
+        return function(operand) if condition else None
+    once = jax.jit(lambda x: strong(function(x)))  # traced once, for its shapes and for the call
+    both = strong(operand), zeros_like(once.eval_shape(strong(operand)))
+    return when(condition, lambda both: (both[0], once(both[0])), both)[1]
 
 
 def each(function: Callable[..., T], *stacks: Any) -> T:

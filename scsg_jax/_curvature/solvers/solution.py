@@ -15,3 +15,4 @@ class Solution(NamedTuple):
     could_go_on: Scalar = False  # whether more of them can be afforded next time
     products: Scalar = 0  # with the Hessian, each of which read all the data
     excess: Scalar = 0.0  # the part of `decrement` that the step does not take
+    gradients: Scalar = 0  # that it evaluated beside those products

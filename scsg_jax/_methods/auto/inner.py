@@ -38,7 +38,6 @@ from scsg_jax._sampling.prng import split
 
 _ADDED_EXAMPLES = 300  # for μ = 1. On MNIST, 20 lets stages overshoot and 2,000 slows them.
 _LEAST_STEPS = 16
-MOST_REACH = 30  # steps times their size: more would solve the batch many times over
 _NOISE_MARGIN = 0.6  # of b / (mean smoothness); steps are unstable from about 1 on
 _SPIKE = 9  # a step may be three times as long as the recent ones
 _SLOW = 0.4  # of the decrement: a stage that leaves more was too short; below its square, too long
@@ -129,11 +128,11 @@ class InnerSteps:
         # Draw as many examples as the batch has, but take enough steps to get somewhere, and no
         # more than solve the batch's problem many times over.
         steps = xp.maximum(batch_size / self.minibatch, xp.minimum(64, 8 / step_size))
-        steps = xp.maximum(xp.minimum(steps, MOST_REACH / step_size), _LEAST_STEPS)
+        steps = xp.maximum(xp.minimum(steps, 30 / step_size), _LEAST_STEPS)
 
         rate = xp.where(old.batch_size == n, decrement / old.decrement, _SLOW)
         factor = xp.where(rate > _SLOW, 2, xp.where(rate < _SLOW**2, 1 / 2, 1))
-        most = max(2 * n, min(2**19, 2**28 // optax.tree.size(anchor.params))) / self.minibatch
+        most = most_drawn(n, optax.tree.size(anchor.params)) / self.minibatch
         stretch = xp.clip(old.stretch * factor, 1, xp.fmax(1, most / steps))
         steps = xp.ceil(steps * stretch)
         momentum = xp.minimum(1 - step_size / reach, 1 - 6 / steps)  # it must fade within the stage
@@ -181,6 +180,11 @@ class InnerSteps:
             trust=memory.boldness * trust,
             stretch=xp.maximum(memory.stretch * xp.where(overshot, 1 / 2, 1), 1),
         )
+
+
+def most_drawn(n: int, size: int) -> int:
+    """The examples beyond which a stage is not stretched."""
+    return max(2 * n, min(2**19, 2**28 // size))
 
 
 def draws(objective: FiniteSum, urn: Urn, minibatch: int, key: jax.Array) -> Draws:

@@ -16,10 +16,10 @@ from scsg_jax._basics.algebra import pick
 from scsg_jax._basics.counter import word
 from scsg_jax._basics.tree import PyTree, Scalar
 from scsg_jax._curvature.metric import Fit, Metric, Step
-from scsg_jax._curvature.models import Damping
+from scsg_jax._curvature.models import Damping, Whole
 from scsg_jax._curvature.solvers import admm, iterative
 from scsg_jax._curvature.solvers.solution import Solution
-from scsg_jax._curvature.survey import Survey
+from scsg_jax._curvature.survey import Layout, Survey
 from scsg_jax._curvature.whole import Hessian
 from scsg_jax._methods.auto import gap
 from scsg_jax._methods.auto.memory import AutoMemory
@@ -65,7 +65,9 @@ class Newton:
             **settings, decrement=solution.decrement, noise=optax.tree.size(anchor.params)
         )
         reads = word(solution.products) * word(objective.size)
-        return Proposal(memory, solution, examples=reads, gradients=reads)
+        return Proposal(
+            memory, solution, examples=reads, gradients=reads + word(solution.gradients)
+        )
 
     def step(self, own: Solution, carry: PyTree) -> Step:
         return own.step
@@ -133,6 +135,17 @@ def by_admm(objective: FiniteSum, anchor: Survey, metric: Metric, memory: AutoMe
     )
     hidden = metric.unresolved
     return found._replace(decrement=found.decrement + hidden, excess=found.excess + hidden)
+
+
+def by_own_hessian(
+    objective: FiniteSum, anchor: Survey, metric: Metric, memory: AutoMemory
+) -> Solution:
+    """ADMM, for a model whose whole Hessian costs so much that P is only a diagonal."""
+    assert anchor.pool is not None
+    layout, key = Layout(len(anchor.pool.total) - 1), xp.zeros(2, xp.uint32)  # it draws nothing
+    damping, guide = Damping(_secant(memory, anchor)), memory.guide(objective)
+    fit = Whole(layout).fit(objective, anchor, objective.everything(), damping, guide, key)
+    return by_admm(objective, anchor, fit.metric, memory)._replace(gradients=fit.gradients)
 
 
 def by_iterations(

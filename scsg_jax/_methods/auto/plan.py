@@ -7,11 +7,11 @@ import jax
 import optax
 
 from scsg_jax._basics.tree import PyTree, Scalar
-from scsg_jax._curvature.models import Model, Whole, model_for
+from scsg_jax._curvature.models import Model, Whole, may_be_whole, model_for
 from scsg_jax._data.base import on_cpu
 from scsg_jax._methods.auto import newton
 from scsg_jax._methods.auto.handover import Handover
-from scsg_jax._methods.auto.inner import InnerSteps
+from scsg_jax._methods.auto.inner import InnerSteps, most_drawn
 from scsg_jax._methods.auto.memory import AutoMemory
 from scsg_jax._methods.auto.newton import Newton
 from scsg_jax._methods.auto.quasi_newton import QuasiNewton
@@ -57,14 +57,18 @@ def plan_for(objective: FiniteSum, params: PyTree) -> Plan:
         )
     first, pooled = first_batch(curvature.sample), curvature.layout.slots > 0
     stepper: Stepper
-    if not smooth:
-        stepper = InnerSteps(minibatch) if pooled else Newton(newton.by_iterations)
+    if not smooth and not pooled:
+        stepper = Newton(newton.by_iterations)
+    elif not smooth:
+        stepper = early = InnerSteps(minibatch)
+        if may_be_whole(objective, params):
+            stepper = Handover(early, Newton(newton.by_own_hessian), n, 0.99 * most_drawn(n, size))
     elif first == n or not pooled or (layers and size > _LEAST_ROWS * layers.work):
         stepper = QuasiNewton()
         # Its iterations on a sample of over a sixteenth would cost more than they save.
         first = first if objective.has_gap or 16 * first < n else n
     else:
-        stepper = Handover(InnerSteps(minibatch), n)
+        stepper = Handover(InnerSteps(minibatch), QuasiNewton(), n, n / 2)
     return Plan(curvature, stepper, first, minibatch)
 
 

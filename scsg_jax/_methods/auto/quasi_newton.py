@@ -11,14 +11,13 @@ import jax
 import optax
 
 from scsg_jax._basics import xp
-from scsg_jax._basics.algebra import ravel, zeros_like
+from scsg_jax._basics.algebra import ravel
 from scsg_jax._basics.counter import word
 from scsg_jax._basics.tree import PyTree, Scalar
 from scsg_jax._curvature.metric import SECANT_SHARE, Fit, Metric, Step
 from scsg_jax._curvature.models import Damping, is_wide
 from scsg_jax._curvature.solvers import lbfgs
 from scsg_jax._curvature.survey import Survey
-from scsg_jax._methods.auto import gap
 from scsg_jax._methods.auto.line_search import rise_between
 from scsg_jax._methods.auto.memory import AutoMemory
 from scsg_jax._methods.auto.stepper import Proposal
@@ -67,16 +66,10 @@ class QuasiNewton:
         fit: Fit,
         memory: AutoMemory,
         key: jax.Array,
-        due: Scalar = True,
     ) -> Proposal:
         size = optax.tree.size(anchor.params)
-        zero, still = 0 * anchor.value, Step(zeros_like(anchor.params), anchor.params)
-        own = Own(still, zero, zero, zero, xp.int32(0), xp.bool_(False))
-        if not xp.known(~xp.bool_(due)):
-            limits = _Limits(
-                memory.first_value, fit.least_curvature, _iterations(objective, memory) * due
-            )
-            own = objective.over(batch, _descend, anchor._replace(pool=None), fit.metric, limits)
+        limits = _Limits(memory.first_value, fit.least_curvature, _iterations(objective, memory))
+        own = objective.over(batch, _descend, anchor._replace(pool=None), fit.metric, limits)
         settings: Any = {"inner_steps": 0, "step_size": 1, "momentum": 0, "decrement": own.first}
         memory = memory._replace(**settings, noise=xp.minimum(size, xp.real(anchor.size)))
         reads = word(own.evaluations) * word(anchor.size)
@@ -91,24 +84,16 @@ class QuasiNewton:
     def review(
         self, objective: FiniteSum, own: Own, fit: Fit, evidence: Evidence, memory: AutoMemory
     ) -> tuple[Remainder, AutoMemory]:
-        found, certain = evidence.found, own.decrement / fit.least_curvature
-        arrived = found.length == 1
-        most = _iterations(objective, memory)
+        found, most = evidence.found, _iterations(objective, memory)
         could_go_on = (own.evaluations >= most) & (most >= _FIRST_ITERATIONS * memory.stretch - 1)
-        unfinished = xp.fmin(certain, 10 * own.recent)
+        # If the line search did not take the step's end, only the anchor's decrement is known.
+        arrived = found.length == 1
+        decrement = xp.where(arrived, own.decrement, own.first)
+        recent = xp.where(arrived, own.recent, xp.maximum(own.first, found.gain))
         remainder = Remainder(
-            gap=xp.where(
-                arrived,
-                _gap(
-                    own.decrement,
-                    own.recent,
-                    fit.least_curvature,
-                    is_wide(objective, own.step.point),
-                ),
-                xp.inf,
-            ),
-            bound=100 * fit.overdamping * xp.maximum(memory.decrement, found.gain),
-            unfinished=xp.where(arrived, unfinished, gap.series(evidence, memory, objective.size)),
+            gap=_gap(decrement, recent, fit.least_curvature, is_wide(objective, own.step.point)),
+            bound=100 * fit.overdamping * xp.maximum(own.first, found.gain),
+            unfinished=xp.fmin(decrement / fit.least_curvature, 10 * recent),
             quadratic=arrived & (found.gain <= 2 * memory.decrement),
             least_gain=AIM,
             patience=2,
@@ -168,6 +153,8 @@ def _descend(
     fallen = limits.first_value - anchor.value - penalty
     cap = xp.minimum(anchor.magnitude, variation) + penalty
 
+    may_stop = not (objective.has_gap or objective.has_tol)
+
     def enough(now: lbfgs.Descent) -> jax.Array:
         """The scale is a guess at that of `Evidence`, which the stage's end will have."""
         scale = xp.minimum(fallen + now.gain, cap - xp.minimum(now.gain, cap / 2))
@@ -176,7 +163,9 @@ def _descend(
             <= AIM / 2 * scale
         )
         stale = (now.decrement <= _STALE * first) & (now.gain > _STALE * scale)
-        return (now.decrement <= first / 4) & (arrived | stale | (now.decrement <= floor))
+        # With a `gap` or a `tol`, a run goes on beyond its aim, so each stage must get somewhere.
+        tried = (now.decrement <= first / 4) | ((now.evaluations >= 4) & may_stop)
+        return tried & (arrived | stale | (now.decrement <= floor))
 
     end = lbfgs.descend(
         evaluate, solve, start, enough, limits.iterations, 2 * (anchor.magnitude + penalty)
