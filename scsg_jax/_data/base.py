@@ -41,6 +41,7 @@ class Pace(NamedTuple):
 _CPU = Pace(chunk_bytes=2**21, chunk_rows=4096, block_bytes=2**18, block_rows=1024)  # fits a cache
 _ACCELERATOR = Pace(chunk_bytes=2**26, chunk_rows=16384, block_bytes=2**24, block_rows=8192)
 _CACHE, _CACHE_LINE = 2**23, 64
+_WHOLE_VECTORS = 64  # rows; XLA's CPU kernels take four times as long for a chunk of an odd size
 _AT_ONCE = 2**24  # bytes
 _MASKED_STEPS = 256  # the longest block on an accelerator, which wastes half a block in a stage
 
@@ -174,8 +175,12 @@ class Data:
     def chunk_size(self, limit: int, most: int | None = None) -> int:
         """Rows per chunk: bounded in bytes and by `most`, and dividing `limit` nearly evenly."""
         rows = min(self.pace.chunk_bytes // self.row_bytes, self.pace.chunk_rows)
-        rows = max(rows, self.least_chunk)
-        return -(-limit // -(-limit // min(rows, most or rows)))
+        rows = min(max(rows, self.least_chunk), most or 2**30)
+        if limit <= rows:
+            return limit
+        unit = _WHOLE_VECTORS if rows >= 16 * _WHOLE_VECTORS else 1
+        units = -(-limit // unit)
+        return unit * -(-units // -(-units // (rows // unit)))
 
     def chunk_of_batch(self, batch: Batch, most: int | None = None) -> int:
         """The same for a batch. One that grows has sizes that are mostly powers of two."""

@@ -76,7 +76,7 @@ class Terms(NamedTuple):
 def _paced(data: Data, layers: Layers, loss: Function) -> Data:
     """Each chunk forms a whole gradient, so its rows should touch several times as many entries."""
     size = sum(x.size for x in param_types(loss))
-    rows = min(power_of_two(8 * size // layers.work), _MOST_CHUNK_BYTES // data.row_bytes)
+    rows = min(power_of_two(4 * size // layers.work), _MOST_CHUNK_BYTES // data.row_bytes)
     return dataclasses.replace(data, least_chunk=max(1, rows))
 
 
