@@ -43,6 +43,7 @@ class Contest:
         model = MODELS[name]()
         self.arguments = jax.block_until_ready(jax.device_put((model.data, model.weights)))
         self.model = model._replace(data=None, weights=None)
+        self.stages: int | None = None
         self.ours = self._mapped(self._ours)
         self.lbfgs = self._mapped(self._lbfgs, 0)
 
@@ -66,6 +67,29 @@ class Contest:
 
         return least + GAP * (first - least), gap
 
+    def until_level_with_lbfgs(self) -> float:
+        """Cuts our budget, with hindsight, to the first stage that beats L-BFGS's whole budget.
+
+        Returns the loss that L-BFGS ends with.
+        """
+        ends = jax.jit(lambda *x: self.lbfgs(*x))(*self.arguments, -np.inf)
+        value = functools.partial(jax.jit(self._objective), *self.arguments)
+        target, model = float(value(ends)), self.model
+        options = {"penalty": sj.penalties.l2(model.l2)}
+        result = sj.minimize(
+            model.loss, model.start, self.arguments[0], key=KEY, num_stages=1, **options
+        )
+        while value(result.params) > target and result.status == sj.Status.BUDGET_SPENT:
+            stages = int(result.num_stages) + 1
+            result = sj.resume(
+                model.loss, result.state, self.arguments[0], num_stages=stages, **options
+            )
+        self.stages = int(result.num_stages)
+        return target
+
+    def value(self, params: Any) -> float:
+        return float(self._objective(*self.arguments, params))
+
     def _mapped(self, function: Callable[..., Any], *more: int) -> Callable[..., Any]:
         axes = self.model.axes
         return function if axes is None else jax.vmap(function, (*axes, *more))
@@ -78,7 +102,8 @@ class Contest:
     def _ours(self, data: Any, weights: Any) -> Any:
         model = self.model
         penalty = sj.penalties.l2(model.l2) if model.l2 else None
-        options = {"penalty": penalty, "weights": weights, "max_passes": model.budget}
+        options = {"penalty": penalty, "weights": weights}
+        options |= {"num_stages": self.stages} if self.stages else {"max_passes": model.budget}
         return sj.minimize(model.loss, model.start, data, key=KEY, **options).params
 
     def _lbfgs(self, data: Any, weights: Any, target: jax.Array) -> Any:
