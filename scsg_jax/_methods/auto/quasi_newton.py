@@ -48,14 +48,14 @@ class QuasiNewton:
     takes_steps: ClassVar[bool] = False
 
     def damping(self, memory: AutoMemory, anchor: Survey) -> Damping:
-        """A better P may cost twice as much as the iterations."""
+        """A better P may cost as much as the iterations."""
         return Damping(
             Secant(SECANT_SHARE * xp.clip(memory.damping, 0.1, 1), anchor.bulk),
             added_share=memory.damping
             * (1 if anchor.pool is None else _ADDED_EXAMPLES)
             / xp.real(anchor.size),
             new_batch=False,
-            spare_passes=2 * _FIRST_ITERATIONS * memory.stretch,
+            spare_passes=_FIRST_ITERATIONS * memory.stretch,
         )
 
     def propose(
@@ -85,7 +85,7 @@ class QuasiNewton:
         self, objective: FiniteSum, own: Own, fit: Fit, evidence: Evidence, memory: AutoMemory
     ) -> tuple[Remainder, AutoMemory]:
         found, most = evidence.found, _iterations(objective, memory)
-        could_go_on = (own.evaluations >= most) & (most >= _FIRST_ITERATIONS * memory.stretch - 1)
+        may_grow = (most >= _FIRST_ITERATIONS * memory.stretch - 1) & (2 * own.evaluations > most)
         # If the line search did not take the step's end, only the anchor's decrement is known.
         arrived = found.length == 1
         decrement = xp.where(arrived, own.decrement, own.first)
@@ -97,17 +97,17 @@ class QuasiNewton:
             quadratic=arrived & (found.gain <= 2 * memory.decrement),
             least_gain=AIM,
             patience=2,
-            promising=could_go_on,
+            promising=may_grow & (own.evaluations >= most),
         )
         return remainder, memory._replace(
             unrest=memory.damping * xp.where(own.rough, 8, 1 / 8),
-            stretch=memory.stretch * xp.where(could_go_on, 2, 1),
+            stretch=memory.stretch * xp.where(may_grow, 2, 1),
             trust=memory.boldness,
         )
 
 
 def _iterations(objective: FiniteSum, memory: AutoMemory) -> jax.Array:
-    """Each stage that runs out of them doubles those of the next."""
+    """Each stage that uses over half of them doubles those of the next."""
     most = min(
         max(_MOST_BYTES // (objective.size * objective.data.row_bytes), 32), _MOST_ITERATIONS
     )
