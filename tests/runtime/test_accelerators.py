@@ -43,6 +43,17 @@ def gradient(data, key):
     return jax.grad(fit)(0.1)
 
 
+def layers(data, key):
+    """With effects that a column's sign looks up."""
+
+    def own(p, example):
+        a, y = example
+        return (p[0] @ a + p[1] + p[2][(a[0] > 0).astype(int)] * jnp.exp(p[3]) - y).var()
+
+    start = jnp.zeros((10, D)), jnp.zeros(10), jnp.zeros(100), 0.0
+    return sj.minimize(own, start, data, key=key, gap=1e-3)
+
+
 PROGRAMS = {
     "scsg": minimize(sj.scsg(0.1, 1000), tol=1e-3),
     "scsg from a growing batch": minimize(
@@ -63,6 +74,7 @@ PROGRAMS = {
     "auto": minimize(sj.auto()),
     "auto, linear": minimize(sj.auto(), SOFTMAX),
     "auto, lasso": minimize(sj.auto(), SOFTMAX, penalty=sj.penalties.l1(0.1)),
+    "auto, layers": layers,
     "gradient": gradient,
     "sweep": sweep,
     "transform": transform,
