@@ -48,6 +48,13 @@ class Site(NamedTuple):
         return xp.sqrt((self.typical_loss + TINY) / 8 / xp.real(self.batch_size)) / abs(grad)
 
 
+class Rarity(NamedTuple):
+    """What the rare levels of a batch hide from its own residuals."""
+
+    lone: PyTree  # the diagonal at the levels that have no more examples than parameters
+    inflation: jax.Array  # of V at the others, if each example were left out of its own fit
+
+
 class Fit(NamedTuple):
     metric: "Metric"
     gradients: Scalar  # what the fit cost; a Hessian-vector product counts as one
@@ -59,7 +66,7 @@ class Fit(NamedTuple):
     full_rank: Scalar = False  # whether its sample has determined every direction well
     blind: Scalar = False  # whether some column varies too little for this P to see it
     resolution: float = ROUGH  # the share of its size by which a column must vary for that
-    lone: PyTree = None  # the part of the diagonal where a batch has just one example of a level
+    rarity: Rarity | None = None  # if the model has lookups, and the batch is a sample
 
 
 class Step(NamedTuple):

@@ -9,12 +9,12 @@ import functools
 import jax
 
 from scsg_jax._basics import xp
-from scsg_jax._basics.algebra import add, largest, mul, norm_sq, smallest, zeros_like
+from scsg_jax._basics.algebra import add, largest, mul, norm_sq, smallest, total, zeros_like
 from scsg_jax._basics.counter import word
 from scsg_jax._basics.tree import Constant, PyTree, Scalar
 from scsg_jax._curvature.blocks import DIAGONAL, Fitted, Layer, Shape, fit_block
 from scsg_jax._curvature.layered import Layered
-from scsg_jax._curvature.metric import FINE, Fit, Site, pooled
+from scsg_jax._curvature.metric import FINE, Fit, Rarity, Site, pooled
 from scsg_jax._objective import sums
 from scsg_jax._objective.autodiff import AutodiffSum
 from scsg_jax._objective.features import Dense
@@ -39,12 +39,12 @@ def fit_layers(objective: AutodiffSum, site: Site, sample: Examples, key: jax.Ar
     layers, params = objective.structure.layers, site.params
     assert layers is not None
     diagonal = ridges = _ridges(objective, params)
-    damping, lone, reads = zeros_like(params), None, word(0)
+    damping, rarity, reads = zeros_like(params), None, word(0)
     if layers.direct:
         own = objective.call(sums.in_direct_uses, sample, params, site.secant, key)[1]
         diagonal = add(diagonal, jax.tree.map(lambda x: xp.nan_to_num(abs(x)), own))
     if layers.lookups:
-        own, damping, lone = _lookups(objective, layers, site, key)
+        own, damping, rarity = _lookups(objective, layers, site, key)
         diagonal, reads = add(diagonal, own), word(site.batch_size)
 
     def or_unseen(x: jax.Array, grad: jax.Array) -> jax.Array:
@@ -67,7 +67,7 @@ def fit_layers(objective: AutodiffSum, site: Site, sample: Examples, key: jax.Ar
         smallest([least, *(x.from_ridge for x in fits)]),
         examples=reads,
         resolution=max([FINE, *(x.resolution for x in fits)]),
-        lone=lone,
+        rarity=rarity,
     )
 
 
@@ -101,21 +101,25 @@ def _ridges(objective: FiniteSum, params: PyTree) -> PyTree:
 
 
 def _lookups(objective: AutodiffSum, layers: Layers, site: Site, key: jax.Array) -> tuple:
-    """Their diagonal, its damping, and its entries that rest on a single example of a batch."""
+    """Their diagonal, its damping, and the `Rarity` of a batch that is a sample."""
     batch = site.batch
     assert batch is not None
 
-    def alone(params: PyTree) -> PyTree:
+    def counted(params: PyTree) -> Rarity:
         counts = objective.over(batch, _in_tables, params, None, key)
-        return in_params([x * (count == 1) for x, count in zip(tables, counts, strict=True)], key)
+        few = [count < 1.001 for count in counts]
+        # A fit to c examples keeps (c − 1)/c of their variance, and has c/(c − 1) on one left out.
+        kept = [xp.where(x, 0, 1 - 1 / count) for x, count in zip(few, counts, strict=True)]
+        inflation = total([xp.where(x > 0, 1 / x, 0) for x in kept]) / total(kept)
+        return Rarity(in_params(mul(tables, few), key), xp.fmax(inflation, 1))
 
     in_params = functools.partial(_from_tables, objective.for_kernels(), site.params)
-    tables, lone = objective.over(batch, _in_tables, site.params, site.secant, key), None
+    tables, rarity = objective.over(batch, _in_tables, site.params, site.secant, key), None
     typical = sum(x.sum() for x in tables) / sum(layers.sums[x.sum].size for x in layers.lookups)
     added = [xp.full_like(x, site.added_share * typical) for x in tables]
     if not isinstance(batch, Everything):
-        lone = only_if(site.batch_size < objective.size, alone, site.params)
-    return in_params(tables, key), in_params(added, key), lone
+        rarity = only_if(site.batch_size < objective.size, counted, site.params)
+    return in_params(tables, key), in_params(added, key), rarity
 
 
 def _in_tables(

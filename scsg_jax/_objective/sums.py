@@ -5,6 +5,7 @@ for each example and each parameter. The functions that take `examples` first ar
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -39,12 +40,12 @@ class _Curved(NamedTuple):
     zeros: list[jax.Array]  # for each sum
 
     def diagonal(self, k: int, key: jax.Array) -> jax.Array:
-        """From two products. It is exact at rank one, and about right for a diagonal Hessian."""
+        """From two products. At rank one it is nearly always exact, and for a diagonal about right."""
         if self.zeros[k].shape[1] == 1:
             return abs(self.product(k, jnp.ones_like(self.zeros[k])))
         first, second = prng.signs(key, (2, *self.zeros[k].shape), k).astype(self.zeros[k].dtype)
         image = self.product(k, first)
-        size = jnp.maximum(abs(row_dots(first, image)), row_sums(abs(image)) / 100) + TINY
+        size = jnp.maximum(abs(row_dots(first, image)), row_sums(abs(image)) / 1000) + TINY
         part = image / size[:, None]  # Nyström's approximation is part imageᵀ
         rest = self.product(k, second) - part * row_dots(image, second)[:, None]
         return part * image + abs(rest)
@@ -124,18 +125,16 @@ def in_tables(
     secant: Secant | None,
     key: jax.Array,
 ) -> tuple[None, list[jax.Array]]:
-    """The Hessian's diagonal in each table. Without `secant`, how often each entry is read."""
+    """The Hessian's diagonal in each table, or without `secant` the examples for each parameter.
+
+    An example that looks up a vector counts as a share of one for each of its entries.
+    """
     (loss, layers), count = _opened(objective), len(examples.index)
     rows = objective.dense_rows(examples)
     places = [place for x in loss.lookups(layers) for place in x.operands[1:]]
     curved = _curved(loss, layers, rows, count, params, secant or Secant(0, 1), places)
     seen = dict(zip(places, curved.seen, strict=True))
     share = examples.weigh(jnp.full(count, 1 / count, working_dtype(params)))[:, None]
-
-    def term(k: int) -> jax.Array:
-        if secant is None:
-            return curved.zeros[k] + (share > 0)
-        return jnp.where(share > 0, share * curved.diagonal(k, key), 0)
 
     def look_up(tables: dict[Place, jax.Array]) -> list[jax.Array]:
         def one(x: Any, *index: jax.Array) -> jax.Array:
@@ -146,10 +145,16 @@ def in_tables(
             for x in loss.lookups(layers)
         ]
 
-    terms = {k: term(k) for k in {x.sum for x in layers.lookups}}
+    if secant is None:
+        sizes = (math.prod(x.params["slice_sizes"]) for x in loss.lookups(layers))
+        pairs = zip(layers.lookups, sizes, strict=True)
+        terms = [curved.zeros[x.sum] + (share > 0) / size for x, size in pairs]
+    else:
+        diagonals = {k: curved.diagonal(k, key) for k in {x.sum for x in layers.lookups}}
+        terms = [jnp.where(share > 0, share * diagonals[x.sum], 0) for x in layers.lookups]
     tables = loss.tables(layers, params, pick(rows, 0))
     wide = {place: x.astype(share.dtype) for place, x in tables.items()}
-    (found,) = jax.vjp(look_up, wide)[1]([terms[x.sum] for x in layers.lookups])
+    (found,) = jax.vjp(look_up, wide)[1]([x.astype(share.dtype) for x in terms])
     return None, [found[place] for place in tables]
 
 

@@ -10,7 +10,8 @@ import jax
 
 from scsg_jax._basics import counter, xp
 from scsg_jax._basics.algebra import mul, sub, vdot
-from scsg_jax._basics.tree import PyTree, Scalar
+from scsg_jax._basics.tree import Scalar
+from scsg_jax._curvature.metric import Rarity
 from scsg_jax._curvature.survey import Survey
 from scsg_jax._methods.auto.memory import AutoMemory
 from scsg_jax._methods.auto.stopping import Evidence, Remainder
@@ -37,18 +38,19 @@ def of_all(evidence: Evidence, left: Remainder) -> Gap:
     return Gap(left.unfinished + evidence.noise, evidence.found.gain)
 
 
-def estimate(evidence: Evidence, left: Remainder, memory: AutoMemory, lone: PyTree) -> Gap:
+def estimate(evidence: Evidence, left: Remainder, memory: AutoMemory, rarity: Rarity | None) -> Gap:
     """V says nothing of what the batch lacks.
 
     Where the loss fades along the step, that may be a class. And as Good and Turing found, the
-    levels that it lacks weigh about as much as the `lone` ones, of which it has one example.
+    levels that it lacks weigh about as much as the lone ones, of which it has one example.
     """
     (unfinished, gain), end, n = of_all(evidence, left), evidence.found.end, evidence.n
     unseen = xp.where(left.quadratic, 0, _UNSEEN * evidence.progress) / xp.real(end.size)
-    if lone is not None:
+    error = sampling_error(end, memory, n)
+    if rarity is not None:
         moved = sub(end.params, memory.origin)
-        unseen += vdot(mul(lone, moved), moved) / 2
-    sampling = xp.where(end.size < n, sampling_error(end, memory, n) + unseen, 0)
+        error = error * rarity.inflation + vdot(mul(rarity.lone, moved), moved) / 2
+    sampling = xp.where(end.size < n, error + unseen, 0)
     # Until the model holds, V is not yet what it will be, and the batch should grow in full.
     to_close = xp.where(left.quadratic, sampling + TINY, xp.inf)
     to_close = xp.fmin(to_close, xp.finfo(sampling.dtype).max)

@@ -135,7 +135,7 @@ class Auto(HostMethod):
         status, failures = stopping.verdict(evidence, left, memory.decrement, doubt, may_stop)
         sampled = plan_for(objective, memory.origin).first_batch < objective.size
         estimate = (
-            gap.estimate(evidence, left, memory, fit.lone)
+            gap.estimate(evidence, left, memory, fit.rarity)
             if sampled
             else gap.of_all(evidence, left)
         )
