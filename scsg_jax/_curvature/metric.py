@@ -48,13 +48,6 @@ class Site(NamedTuple):
         return xp.sqrt((self.typical_loss + TINY) / 8 / xp.real(self.batch_size)) / abs(grad)
 
 
-class Rarity(NamedTuple):
-    """What the rare levels of a batch hide from its own residuals."""
-
-    lone: PyTree  # the diagonal at the levels that have no more examples than parameters
-    inflation: jax.Array  # of V at the others, if each example were left out of its own fit
-
-
 class Fit(NamedTuple):
     metric: "Metric"
     gradients: Scalar  # what the fit cost; a Hessian-vector product counts as one
@@ -66,7 +59,6 @@ class Fit(NamedTuple):
     full_rank: Scalar = False  # whether its sample has determined every direction well
     blind: Scalar = False  # whether some column varies too little for this P to see it
     resolution: float = ROUGH  # the share of its size by which a column must vary for that
-    rarity: Rarity | None = None  # if the model has lookups, and the batch is a sample
 
 
 class Step(NamedTuple):

@@ -9,21 +9,18 @@ import functools
 import jax
 
 from scsg_jax._basics import xp
-from scsg_jax._basics.algebra import add, largest, mul, norm_sq, smallest, total, zeros_like
+from scsg_jax._basics.algebra import add, largest, mul, norm_sq, smallest, zeros_like
 from scsg_jax._basics.counter import word
 from scsg_jax._basics.tree import Constant, PyTree, Scalar
 from scsg_jax._curvature.blocks import DIAGONAL, Fitted, Layer, Shape, fit_block
 from scsg_jax._curvature.layered import Layered
-from scsg_jax._curvature.metric import FINE, Fit, Rarity, Site, pooled
+from scsg_jax._curvature.metric import FINE, Fit, Site, pooled
 from scsg_jax._objective import sums
 from scsg_jax._objective.autodiff import AutodiffSum
 from scsg_jax._objective.features import Dense
 from scsg_jax._objective.finite_sum import TINY, FiniteSum, Secant
-from scsg_jax._runtime.control import kernel, only_if
-from scsg_jax._sampling.batches import Batch, Everything, Examples
+from scsg_jax._sampling.batches import Batch, Examples
 from scsg_jax._tracing.layers import Layers, Product
-
-_from_tables = kernel(sums.from_tables)
 
 
 def shapes_for(objective: FiniteSum, layers: Layers) -> list[Shape]:
@@ -39,12 +36,12 @@ def fit_layers(objective: AutodiffSum, site: Site, sample: Examples, key: jax.Ar
     layers, params = objective.structure.layers, site.params
     assert layers is not None
     diagonal = ridges = _ridges(objective, params)
-    damping, rarity, reads = zeros_like(params), None, word(0)
+    damping, reads = zeros_like(params), word(0)
     if layers.direct:
         own = objective.call(sums.in_direct_uses, sample, params, site.secant, key)[1]
         diagonal = add(diagonal, jax.tree.map(lambda x: xp.nan_to_num(abs(x)), own))
     if layers.lookups:
-        own, damping, rarity = _lookups(objective, layers, site, key)
+        own, damping = _lookups(objective, layers, site, key)
         diagonal, reads = add(diagonal, own), word(site.batch_size)
 
     def or_unseen(x: jax.Array, grad: jax.Array) -> jax.Array:
@@ -67,7 +64,6 @@ def fit_layers(objective: AutodiffSum, site: Site, sample: Examples, key: jax.Ar
         smallest([least, *(x.from_ridge for x in fits)]),
         examples=reads,
         resolution=max([FINE, *(x.resolution for x in fits)]),
-        rarity=rarity,
     )
 
 
@@ -101,29 +97,19 @@ def _ridges(objective: FiniteSum, params: PyTree) -> PyTree:
 
 
 def _lookups(objective: AutodiffSum, layers: Layers, site: Site, key: jax.Array) -> tuple:
-    """Their diagonal, its damping, and the `Rarity` of a batch that is a sample."""
+    """Their diagonal, and its damping."""
     batch = site.batch
     assert batch is not None
 
-    def counted(params: PyTree) -> Rarity:
-        counts = objective.over(batch, _in_tables, params, None, key)
-        few = [count < 1.001 for count in counts]
-        # A fit to c examples keeps (c − 1)/c of their variance, and has c/(c − 1) on one left out.
-        kept = [xp.where(x, 0, 1 - 1 / count) for x, count in zip(few, counts, strict=True)]
-        inflation = total([xp.where(x > 0, 1 / x, 0) for x in kept]) / total(kept)
-        return Rarity(in_params(mul(tables, few), key), xp.fmax(inflation, 1))
-
-    in_params = functools.partial(_from_tables, objective.for_kernels(), site.params)
-    tables, rarity = objective.over(batch, _in_tables, site.params, site.secant, key), None
+    in_params = functools.partial(sums.from_tables, objective.for_kernels(), site.params)
+    tables = objective.over(batch, _in_tables, site.params, site.secant, key)
     typical = sum(x.sum() for x in tables) / sum(layers.sums[x.sum].size for x in layers.lookups)
     added = [xp.full_like(x, site.added_share * typical) for x in tables]
-    if not isinstance(batch, Everything):
-        rarity = only_if(site.batch_size < objective.size, counted, site.params)
-    return in_params(tables, key), in_params(added, key), rarity
+    return in_params(tables, key), in_params(added, key)
 
 
 def _in_tables(
-    objective: FiniteSum, batch: Batch, params: PyTree, secant: Secant | None, key: jax.Array
+    objective: FiniteSum, batch: Batch, params: PyTree, secant: Secant, key: jax.Array
 ) -> list[jax.Array]:
     def of_chunk(chunk: Examples) -> list[jax.Array]:
         return objective.call(sums.in_tables, chunk, params, secant, key)[1]

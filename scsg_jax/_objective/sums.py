@@ -18,8 +18,10 @@ from scsg_jax._basics.tree import PyTree, flatten, working_dtype
 from scsg_jax._losses.expansion import row_dots, row_sums
 from scsg_jax._objective.autodiff import AutodiffSum
 from scsg_jax._objective.finite_sum import TINY, Secant
+from scsg_jax._runtime.control import kernel
 from scsg_jax._sampling import prng
 from scsg_jax._sampling.batches import Examples
+from scsg_jax._tracing.finding import layers_of
 from scsg_jax._tracing.layers import Layers, Use
 from scsg_jax._tracing.opened import Opened
 from scsg_jax._tracing.operations import Place, bind
@@ -28,8 +30,7 @@ _PROBES = 8  # for the diagonal of a table that is computed from the parameters
 
 
 def _opened(objective: AutodiffSum) -> tuple[Opened, Layers]:
-    assert objective.structure.layers is not None
-    return Opened(objective.function), objective.structure.layers
+    return Opened(objective.function), layers_of(objective.function)
 
 
 class _Curved(NamedTuple):
@@ -40,7 +41,7 @@ class _Curved(NamedTuple):
     zeros: list[jax.Array]  # for each sum
 
     def diagonal(self, k: int, key: jax.Array) -> jax.Array:
-        """From two products. At rank one it is nearly always exact, and for a diagonal about right."""
+        """From two products: nearly always exact at rank one, and about right for a diagonal."""
         if self.zeros[k].shape[1] == 1:
             return abs(self.product(k, jnp.ones_like(self.zeros[k])))
         first, second = prng.signs(key, (2, *self.zeros[k].shape), k).astype(self.zeros[k].dtype)
@@ -158,6 +159,15 @@ def in_tables(
     return None, [found[place] for place in tables]
 
 
+def with_counts(
+    examples: Examples, objective: AutodiffSum, params: PyTree, key: jax.Array
+) -> tuple[None, tuple[list[jax.Array], ...]]:
+    """`in_tables` in both ways."""
+    both = (in_tables(examples, objective, params, x, key)[1] for x in (Secant(0, 1), None))
+    return None, tuple(both)
+
+
+@kernel
 def from_tables(
     objective: AutodiffSum, params: PyTree, diagonals: list[jax.Array], key: jax.Array
 ) -> PyTree:

@@ -11,18 +11,20 @@ import jax
 from scsg_jax._basics import counter, xp
 from scsg_jax._basics.algebra import mul, sub, vdot
 from scsg_jax._basics.tree import Scalar
-from scsg_jax._curvature.metric import Rarity
+from scsg_jax._curvature.rarity import Rarity
 from scsg_jax._curvature.survey import Survey
 from scsg_jax._methods.auto.memory import AutoMemory
 from scsg_jax._methods.auto.stopping import Evidence, Remainder
-from scsg_jax._objective.finite_sum import TINY
+from scsg_jax._objective.finite_sum import TINY, FiniteSum
 from scsg_jax._state import State
 
 _QUANTILE = 2.7  # the 95% point of χ²ₖ / k is about 1 + this / √k
 _UNSEEN = 3 * 3  # B draws may miss a share of 3/B, which may lose 3 times what the rest has gained
 _LEAST_RATE, _MOST_RATE = 1 / 3, 0.95  # allowed for the share of the gap that a stage leaves
 _MARGIN = 1.5  # on a geometric series, whose rate worsens as the easy directions finish
-_HIDDEN = 10  # gains that slow directions may still hold; on MNIST with a plain loss, over 4
+_HIDDEN = 10  # gains that slow directions may still hold
+_HIDDEN_IF_GENERAL = 100  # if P knows nothing of the loss; with rare levels it has been 70
+_RARE = 2  # the margin on what rare levels hide, whose estimate is about right on average
 _GROWTH, _LEAST_GROWTH = 4, 1.5
 _SCATTERED = 8  # rows that a skim reads in the time that a survey takes for one
 _AHEAD = 1.6  # the margin by which a batch aims below a requested gap
@@ -49,7 +51,8 @@ def estimate(evidence: Evidence, left: Remainder, memory: AutoMemory, rarity: Ra
     error = sampling_error(end, memory, n)
     if rarity is not None:
         moved = sub(end.params, memory.origin)
-        error = error * rarity.inflation + vdot(mul(rarity.lone, moved), moved) / 2
+        lone = vdot(mul(rarity.lone, moved), moved) / 2
+        error = error * (1 + _RARE * (rarity.inflation - 1)) + _RARE * lone
     sampling = xp.where(end.size < n, error + unseen, 0)
     # Until the model holds, V is not yet what it will be, and the batch should grow in full.
     to_close = xp.where(left.quadratic, sampling + TINY, xp.inf)
@@ -68,15 +71,22 @@ def sampling_error(seen: Survey, memory: AutoMemory, n: int) -> jax.Array:
     return seen.variance / 2 * quantile * (1 / xp.real(seen.size) - 1 / n)
 
 
-def series(evidence: Evidence, new: AutoMemory, n: int, hidden: Scalar = _HIDDEN) -> jax.Array:
+def series(
+    objective: FiniteSum, evidence: Evidence, new: AutoMemory, hidden: Scalar = _HIDDEN
+) -> jax.Array:
     """What all further stages would gain, if their gains fall as they have so far."""
     old, gain, decrement = evidence.old, xp.maximum(evidence.found.gain, 0), new.decrement
     rate = xp.where(old.batch_size > 0, decrement / (old.decrement + TINY), 0.5)
-    rate = xp.fmax(rate, xp.where(old.batch_size == n, gain / (old.gap_to_close + TINY), 0))
+    rate = xp.fmax(
+        rate, xp.where(old.batch_size == evidence.n, gain / (old.gap_to_close + TINY), 0)
+    )
     rate = xp.clip(rate, _LEAST_RATE, _MOST_RATE)
     # A step that was cut short shows only that there is something to gain.
     scale = xp.where(evidence.found.length >= 1, gain, xp.maximum(gain, decrement))
-    return scale * xp.maximum(_MARGIN * rate / (1 - rate), xp.minimum(hidden, _HIDDEN))
+    most = (
+        _HIDDEN if objective.structure.linear or objective.structure.layers else _HIDDEN_IF_GENERAL
+    )
+    return scale * xp.maximum(_MARGIN * rate / (1 - rate), xp.minimum(hidden, most))
 
 
 def batch_size(state: State, first: int, n: int, request: Scalar) -> jax.Array:

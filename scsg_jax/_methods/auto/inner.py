@@ -163,7 +163,7 @@ class InnerSteps:
         remainder = Remainder(
             gap=xp.maximum(hidden, decrement) / 10,
             bound=xp.maximum(decrement, found.gain) * 100 * fit.overdamping,
-            unfinished=gap.series(evidence, memory, objective.size, 1 / (2 * share)),
+            unfinished=gap.series(objective, evidence, memory, 1 / (2 * share)),
             quadratic=(found.length == 1) & (found.gain <= 1.3 * decrement),
             least_gain=10 * AIM * exposure,
             patience=4,

@@ -11,6 +11,7 @@ from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import all_finite
 from scsg_jax._basics.counter import word
 from scsg_jax._basics.tree import PyTree, Scalar, strong
+from scsg_jax._curvature import rarity
 from scsg_jax._curvature.metric import Fit, Step
 from scsg_jax._curvature.survey import Survey, num_probes
 from scsg_jax._methods.auto import anchor, gap, inner, line_search, stopping
@@ -38,6 +39,7 @@ class Notes(NamedTuple):
     fit: Fit
     memory: AutoMemory
     own: Any  # the stepper's
+    rare: rarity.Rarity | None
 
 
 class Auto(HostMethod):
@@ -84,6 +86,10 @@ class Auto(HostMethod):
         memory = memory._replace(batch_size=size, first_value=start.first_value)
         # A survey that the last stage took is paid for, also if this one had to take it again.
         surveys = word(size != old.batch_size) + word(start.surveys > 1)
+        rare = None
+        if rarity.is_measured(objective, batch):
+            rare = rarity.measure(objective, seen.params, batch, fit_key)
+            surveys += word(size < n)
         grad = centring.stored_grad(objective, seen.grad)
         public = objective.make_anchor(seen.params, seen.grad, seen.value, batch)
         diverged = ~all_finite((seen.value, seen.grad, start.first_value))
@@ -91,14 +97,14 @@ class Auto(HostMethod):
             new.carry,
             memory.inner_steps,
             public._replace(params=start.params, grad=grad, size=xp.int32(0)),
-            Notes(state, centre, start, fit, memory, new.own),
+            Notes(state, centre, start, fit, memory, new.own, rare),
             surveys * word(size) + word(fit.examples) + word(new.examples) + word(rows_for_centre),
             surveys * word(size) + word(fit.gradients) + word(new.gradients),
             xp.where(diverged, Status.DIVERGED.value, _GO_ON),
         )
 
     def _close(self, objective: FiniteSum, stage: Stage, carry: PyTree) -> tuple[Outcome, Survey]:
-        state, centre, start, fit, memory, own = stage.notes
+        state, centre, start, fit, memory, own, rare = stage.notes
         objective = centring.centred(objective, centre)
         n, plan, seen = objective.size, plan_for(objective, start.params), start.anchor
 
@@ -110,7 +116,7 @@ class Auto(HostMethod):
             state.memory, seen, found, penalty, start.first_value, variation, rounding, n
         )
         left, adapted = plan.stepper.review(objective, own, fit, evidence, memory)
-        status, total, adapted = self._judge(objective, fit, evidence, left, adapted)
+        status, total, adapted = self._judge(objective, fit, rare, evidence, left, adapted)
 
         # A skim that has proved too little is not handed on, and the survey in its place is due.
         skimmed = plan.skims(memory, n)
@@ -125,6 +131,7 @@ class Auto(HostMethod):
         self,
         objective: FiniteSum,
         fit: Fit,
+        rare: rarity.Rarity | None,
         evidence: stopping.Evidence,
         left: stopping.Remainder,
         memory: AutoMemory,
@@ -135,9 +142,7 @@ class Auto(HostMethod):
         status, failures = stopping.verdict(evidence, left, memory.decrement, doubt, may_stop)
         sampled = plan_for(objective, memory.origin).first_batch < objective.size
         estimate = (
-            gap.estimate(evidence, left, memory, fit.rarity)
-            if sampled
-            else gap.of_all(evidence, left)
+            gap.estimate(evidence, left, memory, rare) if sampled else gap.of_all(evidence, left)
         )
         total = xp.where(doubt, xp.inf, estimate.total)
         status = xp.where(total < self.gap, Status.CONVERGED.value, xp.where(whole, status, _GO_ON))
@@ -152,7 +157,7 @@ class Auto(HostMethod):
         return status, total, memory._replace(**dict(zip(changes, values, strict=True)))
 
     def _search(self, objective: FiniteSum, stage: Stage, step: Step) -> line_search.Found:
-        state, _, start, fit, memory, _ = stage.notes
+        state, _, start, fit, memory, *_ = stage.notes
         n, seen, plan = objective.size, start.anchor, plan_for(objective, start.params)
         step = well_rounded(objective, fit.metric, start, step, memory.decrement)
 

@@ -89,7 +89,7 @@ class Newton:
         left = xp.where(held, left, xp.inf)
 
         most = xp.maximum(decrement, gain)
-        series = gap.series(evidence, memory, objective.size)
+        series = gap.series(objective, evidence, memory)
         unfinished = xp.where(xp.isfinite(left), _FADING * left, xp.where(held, gain / 10, series))
         seen = left / (_SEEN if anchor.pool else _SEEN_IF_SMALL)
         remainder = Remainder(

@@ -122,11 +122,12 @@ def test_much_data_with_weights_is_read_where_it_lies_and_resumes_with_the_same_
     np.testing.assert_array_equal(resumed.params, result.params)
 
 
-def test_a_gap_allows_for_the_levels_that_a_batch_lacks():
-    (ids, y), means = groups(1_500_000, 4000, 1.3)
+@pytest.mark.parametrize(("levels", "skew"), [(4000, 1.3), (500, 1.6)])
+def test_a_gap_allows_for_the_levels_that_a_batch_lacks(levels, skew):
+    (ids, y), means = groups(1_500_000, levels, skew)
     for seed in range(3):
         key = jax.random.key(seed)
-        result = sj.minimize(group_means, np.zeros(4000), (ids, y), key=key, gap=0.03)
+        result = sj.minimize(group_means, np.zeros(levels), (ids, y), key=key, gap=0.03)
         true = np.mean((np.asarray(result.params, float) - means)[ids] ** 2) / 2
         assert result.status == sj.Status.CONVERGED and true <= result.gap <= 0.03
         assert result.state.memory.batch_size < len(y)
