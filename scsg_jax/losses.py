@@ -1,7 +1,7 @@
 """Ready-made losses for linear models.
 
 Each is an ordinary `loss(params, example)` for data `(X, y)` that also tells the solver its
-structure, which makes it faster and lets `X` be a SciPy sparse matrix. `loss.init(data)` gives the
+structure, which lets `X` be a SciPy sparse matrix, and compiles less. `loss.init(data)` gives the
 parameters `{"coef": ..., "intercept": ...}` as zeros. Below, z = coef · a + intercept for a row a
 of `X`. With data `(X, y, offset)`, the offset is added to z. A mapping with those names, such as an
 opened .npz, will do too. No penalty touches the intercept.

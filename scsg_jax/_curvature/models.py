@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import optax
@@ -62,21 +62,33 @@ class Whole(NamedTuple):
         return fit_hessian(objective, _site(seen, damping, guide), batch)
 
 
+class Estimator(NamedTuple):
+    """A way to fit a large model's P.
+
+    Attributes:
+        fit: `fit(objective, site, examples, key)`.
+        rows: How many examples it wants.
+        least_curvature: The smallest eigenvalue of P⁻¹H that is to be reckoned with.
+        whitening_cost: In passes. Short of that, the host makes do with a smaller sample.
+        needs_extents: Whether those of its sample will not do.
+    """
+
+    fit: Callable[..., Fit]
+    rows: int
+    least_curvature: float
+    whitening_cost: float | None = None
+    needs_extents: bool = True
+
+
 class Partial(NamedTuple):
     """A diagonal, with such correlations as a large model affords.
 
-    Attributes:
-        estimate: `estimate(objective, site, examples, key)` gives the fit.
-        sample: How many examples it draws from the pool, a power of two. Without one it takes all.
-        least_curvature: The smallest eigenvalue of P⁻¹H that is to be reckoned with.
-        whitening_cost: In passes. Short of that, the host makes do with a smaller sample.
+    Its `sample` is drawn from the pool. Without one, it is spread over the batch.
     """
 
     layout: Layout
-    estimate: Callable[..., Fit]
+    estimator: Estimator
     sample: int
-    least_curvature: float
-    whitening_cost: float | None = None
 
     @property
     def least_added_share(self) -> float:
@@ -92,6 +104,7 @@ class Partial(NamedTuple):
         guide: Guide,
         key: jax.Array,
     ) -> Fit:
+        estimate, _, least_curvature, cost, needs_extents = self.estimator
         urn_key, sample_key, fit_key = split(key, 3)
         variation = centring.least_variation(objective)
         spare = damping.spare_passes
@@ -99,7 +112,7 @@ class Partial(NamedTuple):
             spare = xp.where((variation < ROUGH) & (spare >= 0), xp.inf, spare)
         site = _site(seen, damping, guide)._replace(batch=batch, spare_passes=spare)
         count = self.sample
-        if self.whitening_cost is not None and xp.known(spare < self.whitening_cost):
+        if cost is not None and xp.known(spare < cost):
             count = min(count, PLAIN_ROWS)
         picks, drawn = Examples(xp.iota(count)), count * (count < objective.size)
         if seen.pool is not None:
@@ -107,15 +120,15 @@ class Partial(NamedTuple):
         elif drawn:
             places = xp.iota(count, xp.float32) * (xp.real(seen.size) / count)
             picks = batch.at(places.astype(xp.int32))
-        if seen.pool is not None and objective.structure.layers is None:
+        if seen.pool is not None and needs_extents:
             found = extents.over(objective, batch, guide, *damping[2:4], fit_key)
             site = site._replace(extents=found)
-        fit = self.estimate(objective, site, objective.data.take(picks), fit_key)
+        fit = estimate(objective, site, objective.data.take(picks), fit_key)
         diagonal = jax.tree.map(lambda scale: scale**-2, fit.metric.scale)
         if site.extents is not None and objective.structure.linear:
             diagonal["coef"] = xp.broadcast_to(site.extents, diagonal["coef"].shape)
         return fit._replace(
-            least_curvature=xp.maximum(self.least_curvature / fit.overdamping, fit.least_curvature),
+            least_curvature=xp.maximum(least_curvature / fit.overdamping, fit.least_curvature),
             diagonal=diagonal,
             examples=word(drawn) + word(fit.examples),
             blind=variation < fit.resolution,
@@ -164,43 +177,36 @@ def model_for(objective: FiniteSum, params: PyTree) -> Model:
         slots = max(least, power_of_two(worthwhile))
         return Whole(Layout(slots, least=least if least < slots else None))
 
-    estimate, rows, *rest = _estimator(objective, params)
+    estimator = _estimator(objective, params)
     if smooth and layers and not layers.products:  # nothing needs the rows that matter
-        return Partial(Layout(), estimate, min(n, 4096), *rest)
-    few = n <= power_of_two(rows) if smooth else False
+        return Partial(Layout(), estimator, min(n, 4096))
+    few = n <= power_of_two(estimator.rows) and smooth
     few |= is_wide(objective, params) and (smooth or not may_be_whole(objective, params))
     if few and n * objective.data.row_bytes <= _HELD_BYTES:
-        return Partial(Layout(), estimate, n, *rest)
-    sample = power_of_two(min(rows, 2 * n))
+        return Partial(Layout(), estimator, n)
+    sample = power_of_two(min(estimator.rows, 2 * n))
     most = max(4096, sample, _MOST_KEPT // max(1, objective.structure.outputs))
     layout = Layout(min(n, _MOST_SLOTS, power_of_two(most)), keeps=linear)
-    return Partial(layout, estimate, sample, *rest)
+    return Partial(layout, estimator, sample)
 
 
-def _estimator(objective: FiniteSum, params: PyTree) -> tuple[Any, ...]:
-    """The best that a large model affords, as the fields of `Partial` from `estimate` on.
-
-    A penalty that is not smooth needs a diagonal.
-    """
+def _estimator(objective: FiniteSum, params: PyTree) -> Estimator:
+    """The best that a large model affords. A penalty that is not smooth needs a diagonal."""
     smooth, size = objective.penalty.nonsmooth() is None, optax.tree.size(params)
-    outputs, entries, layers = objective.structure
+    (outputs, entries, layers), least = objective.structure, 1e-5 if smooth else 1e-6
     if layers is not None:
         shapes = shapes_for(objective, layers)
         rows = max([1024, *(x.rows for x in shapes)])
         cost = min((x.whitening_cost for x in shapes if x.whitening_cost), default=None)
         features = sum(layers.rows(x) * x.width for x in layers.products)
         if min(rows, objective.size) * features <= _MOST_SAMPLED:
-            return fit_layers, rows, 1e-5 if smooth else 1e-6, cost
+            return Estimator(fit_layers, rows, least, cost, needs_extents=False)
     if not outputs:
-        return deflate if smooth and size <= _MOST_DEFLATED else equilibrate, 1024, 1e-6
+        return Estimator(deflate if smooth and size <= _MOST_DEFLATED else equilibrate, 1024, 1e-6)
     width = params["coef"].shape[-1]
     if entries is not None:  # about 16 entries of an average column, within a bound on memory
         rows = max(1024, min(16 * width, 2**21 // outputs) // entries)
-        return functools.partial(fit_linear, shape=DIAGONAL), min(rows, 2**17), 1e-6
+        return Estimator(functools.partial(fit_linear, shape=DIAGONAL), min(rows, 2**17), 1e-6)
     shape = Shape.of(outputs, width, objective.size) if smooth else DIAGONAL
-    return (
-        functools.partial(fit_linear, shape=shape),
-        shape.rows,
-        1e-5 if smooth else 1e-6,
-        shape.whitening_cost,
-    )
+    fit = functools.partial(fit_linear, shape=shape)
+    return Estimator(fit, shape.rows, least, shape.whitening_cost)

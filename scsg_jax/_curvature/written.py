@@ -84,10 +84,8 @@ def _blocks(
     seen = objective.call(sums.in_products, sample, site.params, site.secant, key, coupled)[0]
     for product, shape, own in zip(layers.products, shapes, seen, strict=True):
         kinked = nonsmooth and product.bias and nonsmooth.flags(scale)[product.bias.leaf]
-        layer = _layer(product, own, sample, _ridges(objective, scale), added)._replace(
-            centred=not kinked
-        )
-        fits.append(fit_block(layer, shape, site, scale, key))
+        layer = _layer(product, own, sample, _ridges(objective, scale), added)
+        fits.append(fit_block(layer._replace(centred=not kinked), shape, site, scale, key))
         scale = fits[-1].scale
     return fits
 

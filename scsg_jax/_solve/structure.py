@@ -20,13 +20,14 @@ def structure(loss: Loss, params: PyTree, data: PyTree) -> dict[str, str]:
     twice. What is found changes the speed, and never the minimum.
 
     Example:
-        >>> import jax.numpy as jnp, scsg_jax as sj
-        >>> def loss(p, example):
-        ...     x, shop, y = example
-        ...     return (x @ p["w"] + p["shops"][shop] - y) ** 2
-        >>> params = {"w": jnp.zeros(3), "shops": jnp.zeros(900)}
-        >>> sj.structure(loss, params, (jnp.ones((5, 3)), jnp.arange(5), jnp.ones(5)))
-        {"params['shops']": 'looked up', "params['w']": 'product of 3 features to 1 output'}
+        ```python
+        import jax.numpy as jnp, scsg_jax as sj
+
+        data = jnp.ones((5, 3)), jnp.arange(5)
+        params = {"w": jnp.zeros(3), "shops": jnp.zeros(900)}
+        found = sj.structure(lambda p, e: (e[0] @ p["w"] + p["shops"][e[1]]) ** 2, params, data)
+        assert found["params['shops']"] == "looked up"
+        ```
     """
     params = checks.params(params)
     plain: Loss = (lambda *x: loss(*x)) if isinstance(loss, LinearLoss) else loss

@@ -19,7 +19,7 @@ class AutoMemory(NamedTuple):
     Attributes:
         batch_size: B in the last stage.
         minibatch_size: b.
-        inner_steps: N in the last stage; 0 if it took a Newton step instead.
+        inner_steps: N in the last stage; 0 if it took Newton or quasi-Newton steps instead.
         step_size: Its largest step, in units where 1 is a Newton step under the preconditioner.
         momentum: Its Nesterov momentum.
         decrement: The decrease that a Newton step predicted at its start: an estimate of f − f*.

@@ -214,8 +214,9 @@ def auto() -> Method:
 
     A stage takes the gradient over a batch that grows from a few thousand examples to n, and
     estimates the Hessian from a sample of that batch. A large model then takes variance-reduced
-    steps on minibatches, drawn by importance and preconditioned by that estimate. A small or a wide
-    model takes a Newton step instead. A line search checks every stage end.
+    steps on minibatches, drawn by importance and preconditioned by that estimate. Once those gain
+    little, or if the model looks up most of its parameters, it takes L-BFGS steps from that
+    estimate. A small model takes a Newton step instead. A line search checks every stage end.
 
     With `gap`, it reads only as much as that accuracy needs. Otherwise it reports `CONVERGED` only
     from all the data, and means a relative gap below 1e-4 by it; it aims below 1e-6. Where rounding

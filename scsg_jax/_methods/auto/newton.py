@@ -1,7 +1,7 @@
 """Steps to the minimum of a quadratic model of the batch's objective.
 
-Where the whole Hessian is affordable, or the rows are fewer than the parameters, one such step
-does the work of many inner steps.
+Where the whole Hessian is affordable, one such step does the work of many inner steps. So it does
+for a wide model with a penalty that is not smooth.
 """
 
 from collections.abc import Callable

@@ -52,9 +52,8 @@ def plan_for(objective: FiniteSum, params: PyTree) -> Plan:
 
     if isinstance(curvature, Whole):
         first = first_batch(max(3 * size, 1024)) if curvature.layout.slots else n
-        return Plan(
-            curvature, Newton(newton.directly if smooth else newton.by_admm), first, minibatch
-        )
+        solver = newton.directly if smooth else newton.by_admm
+        return Plan(curvature, Newton(solver), first, minibatch)
     first, pooled = first_batch(curvature.sample), curvature.layout.slots > 0
     stepper: Stepper
     if not smooth and not pooled:
@@ -64,7 +63,7 @@ def plan_for(objective: FiniteSum, params: PyTree) -> Plan:
         if may_be_whole(objective, params):
             stepper = Handover(early, Newton(newton.by_own_hessian), n, 0.99 * most_drawn(n, size))
     elif first == n or not pooled or (layers and size > _LEAST_ROWS * layers.work):
-        stepper = QuasiNewton()
+        stepper = QuasiNewton()  # there are too few rows to sample, or each touches too little
         # Its iterations on a sample of over a sixteenth would cost more than they save.
         first = first if objective.has_gap or 16 * first < n else n
     else:

@@ -49,11 +49,10 @@ class QuasiNewton:
 
     def damping(self, memory: AutoMemory, anchor: Survey) -> Damping:
         """A better P may cost as much as the iterations."""
+        examples = memory.damping * (1 if anchor.pool is None else _ADDED_EXAMPLES)
         return Damping(
             Secant(SECANT_SHARE * xp.clip(memory.damping, 0.1, 1), anchor.bulk),
-            added_share=memory.damping
-            * (1 if anchor.pool is None else _ADDED_EXAMPLES)
-            / xp.real(anchor.size),
+            added_share=examples / xp.real(anchor.size),
             new_batch=False,
             spare_passes=_FIRST_ITERATIONS * memory.stretch,
         )
@@ -108,18 +107,15 @@ class QuasiNewton:
 
 def _iterations(objective: FiniteSum, memory: AutoMemory) -> jax.Array:
     """Each stage that uses over half of them doubles those of the next."""
-    most = min(
-        max(_MOST_BYTES // (objective.size * objective.data.row_bytes), 32), _MOST_ITERATIONS
-    )
+    affordable = _MOST_BYTES // (objective.size * objective.data.row_bytes)
+    most = min(max(affordable, 32), _MOST_ITERATIONS)
     return xp.minimum(_FIRST_ITERATIONS * memory.stretch, most).astype(xp.int32)
 
 
 def _gap(decrement: jax.Array, recent: jax.Array, least_curvature: Scalar, wide: bool) -> jax.Array:
     """To hold against the aim. A wide model needs a smaller gap for as many digits."""
-    certain = decrement / least_curvature
-    return xp.maximum(
-        certain / _SURE, xp.fmin(certain, recent) / (_LIKELY_IF_WIDE if wide else _LIKELY)
-    )
+    certain, likely = decrement / least_curvature, _LIKELY_IF_WIDE if wide else _LIKELY
+    return xp.maximum(certain / _SURE, xp.fmin(certain, recent) / likely)
 
 
 class _Limits(NamedTuple):
@@ -152,28 +148,21 @@ def _descend(
     variation = xp.where(anchor.variation > 0, anchor.variation, xp.inf)
     fallen = limits.first_value - anchor.value - penalty
     cap = xp.minimum(anchor.magnitude, variation) + penalty
-
-    may_stop = not (objective.has_gap or objective.has_tol)
+    wide, may_stop = is_wide(objective, params), not (objective.has_gap or objective.has_tol)
 
     def enough(now: lbfgs.Descent) -> jax.Array:
         """The scale is a guess at that of `Evidence`, which the stage's end will have."""
         scale = xp.minimum(fallen + now.gain, cap - xp.minimum(now.gain, cap / 2))
-        arrived = (
-            _gap(now.decrement, now.recent, limits.least_curvature, is_wide(objective, params))
-            <= AIM / 2 * scale
-        )
+        arrived = _gap(now.decrement, now.recent, limits.least_curvature, wide) <= AIM / 2 * scale
         stale = (now.decrement <= _STALE * first) & (now.gain > _STALE * scale)
         # With a `gap` or a `tol`, a run goes on beyond its aim, so each stage must get somewhere.
         tried = (now.decrement <= first / 4) | ((now.evaluations >= 4) & may_stop)
         return tried & (arrived | stale | (now.decrement <= floor))
 
-    end = lbfgs.descend(
-        evaluate, solve, start, enough, limits.iterations, 2 * (anchor.magnitude + penalty)
-    )
-    step, rough = (
-        Step(unravel(end.point.x - x), unravel(end.point.x)),
-        4 * end.refusals > end.evaluations,
-    )
+    room = 2 * (anchor.magnitude + penalty)
+    end = lbfgs.descend(evaluate, solve, start, enough, limits.iterations, room)
+    step = Step(unravel(end.point.x - x), unravel(end.point.x))
+    rough = 4 * end.refusals > end.evaluations
     return Own(step, first, end.decrement, end.recent, end.evaluations, rough)
 
 
