@@ -5,6 +5,7 @@ theme:
 nav:
   - index.md
   - choosing.md
+  - structure.md
   - data.md
   - jax.md
   - gradients.md
