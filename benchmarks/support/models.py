@@ -12,7 +12,7 @@ import numpy as np
 
 import scsg_jax as sj
 from benchmarks.support import mlp
-from benchmarks.support.common import KEY, images, logistic_loss, paper_data, paper_loss
+from benchmarks.support.common import KEY, images, logistic_loss, paper_data
 
 CUTS = ["Fair", "Good", "Very Good", "Premium", "Ideal"]
 
@@ -106,7 +106,13 @@ def flights() -> Model:
 
 def softmax() -> Model:
     """The paper's model on MNIST, with a penalty."""
-    return Model(paper_loss, jnp.zeros((9, 785)), paper_data(), l2=1e-4, budget=300)
+
+    def loss(weights: jax.Array, example: Any) -> jax.Array:
+        # With `pad` in place of this, a gradient of all the rows takes L-BFGS twice as long.
+        logits = jnp.concatenate([jnp.zeros(1), weights @ example[0]])
+        return jax.nn.logsumexp(logits) - logits[example[1]]
+
+    return Model(loss, jnp.zeros((9, 785)), paper_data(), l2=1e-4, budget=300)
 
 
 def _classifier(apply: Callable[[Any, Any], jax.Array], start: Any, budget: int = 300) -> Model:
