@@ -21,6 +21,19 @@ def fit(penalty=None, data=DATA, method=SVRG, **options):
     )
 
 
+@pytest.mark.parametrize("shape", ["simplex", "l1_ball"])
+def test_auto_knows_when_it_has_solved_under_a_projection(shape):
+    """Frank and Wolfe's bound on the gap is the judge."""
+    project = getattr(optax.projections, f"projection_{shape}")
+    for size in (0.5, 1.0, 2.0, 3.0, 7.0):
+        penalty = sj.penalties.constraint(project, size)
+        result = sj.minimize(loss, START, DATA, key=KEY, penalty=penalty)
+        slope = grad(result.params)
+        steepest = -slope.min() if shape == "simplex" else abs(slope).max()
+        assert result.status == sj.Status.CONVERGED
+        assert abs(slope @ result.params + size * steepest) < 1e-3
+
+
 def test_a_path_is_one_vmap_with_exact_zeros_and_a_free_intercept():
     data, strengths = (A, Y + 10), jnp.array([0.1, 1.5, 9.0])
 

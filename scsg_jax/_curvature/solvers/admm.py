@@ -121,10 +121,12 @@ def solve(
     most = min(400, max(100, 2**24 // len(start) ** 2))
     first = _Iterate(xp.zeros_like(start), -gradient, start)
     zero = xp.zeros((), start.dtype)
+    # Any iterate beats staying: rounding may have left the start outside a set, and so below it.
+    none = _Best(first, zero - xp.inf, zero + xp.inf)
     best = while_loop(
         lambda loop: ~solved(loop[1]) & (loop[-1] < most),
         sweep,
-        (first, _Best(first, zero, zero + xp.inf), values.max() / _FACTOR, zero + 1 / _FACTOR, 0),
+        (first, none, values.max() / _FACTOR, zero + 1 / _FACTOR, 0),
     )[1]
     step = Step(unravel(best.iterate.change * scale), unravel(best.iterate.point))
     return Solution(step, xp.maximum(best.decrease, 0) + best.excess, excess=best.excess)
