@@ -3,18 +3,19 @@
 from typing import Any
 
 import jax
+import numpy as np
 
 from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import as_rows, as_stack, ravel, sub, zeros_like
 from scsg_jax._basics.counter import word
-from scsg_jax._basics.tree import PyTree, pytree
+from scsg_jax._basics.tree import PyTree, pytree, strong
 from scsg_jax._basics.xp import matmul
-from scsg_jax._curvature import eigen
+from scsg_jax._curvature import eigen, saddle
 from scsg_jax._curvature.factor import inverse_factor
-from scsg_jax._curvature.metric import Fit, Metric, Site, Step
+from scsg_jax._curvature.metric import Fit, Metric, Site, Step, random_signs
 from scsg_jax._objective import centring
 from scsg_jax._objective.finite_sum import TINY, FiniteSum, rows_for_products
-from scsg_jax._runtime.control import program, when
+from scsg_jax._runtime.control import each, program, when
 from scsg_jax._sampling.batches import Batch, Examples
 
 ABSENT = TINY**-0.5  # the scale of a parameter that nothing in the batch depends on
@@ -50,6 +51,13 @@ class Hessian(Metric):
     def correlate(self, noise: PyTree) -> PyTree:
         flat, unravel = ravel(noise)
         return self.scaled(unravel(matmul(self.vectors, flat * xp.rsqrt(self.values))))
+
+    def probes(self, key: jax.Array, count: int) -> PyTree:
+        """Their noise is orthogonal over `count` neighbours, so few parameters get exact sums."""
+        angles = 2 * np.pi / count * np.outer(np.arange(count), np.arange(len(self.values)) % count)
+        waves = xp.asarray(np.cos(angles) + np.sin(angles), self.values.dtype)
+        signs = as_rows(random_signs(key, self.scale, 1))
+        return each(self.correlate, as_stack(waves * signs, self.scale))
 
     def factor(self) -> jax.Array:
         """G such that GᵀG = S P S."""
