@@ -18,6 +18,8 @@ from scsg_jax._sampling.batches import Batch, Examples
 
 _PRIORITY_FLOOR = 0.3  # of the mean priority: curvature moves as the parameters do
 _LEAST_EFFECTIVE = 256  # Kish's effective sample size, below which a variance is not trusted
+_HARMLESS = 0.01  # a leverage up to which V/2B predicts a batch's gap on real tables
+_MOST_RISK = 1e4  # finite, so that one rare level does not make a loose request read all the data
 
 
 class Guide(NamedTuple):
@@ -68,7 +70,7 @@ class Survey(NamedTuple):
     @staticmethod
     def blank(objective: FiniteSum, params: PyTree, layout: Layout) -> "Survey":
         """Of no examples."""
-        none, means = zeros_like(params), xp.zeros(7, working_dtype(params))
+        none, means = zeros_like(params), xp.zeros(9, working_dtype(params))
         return Survey(none, none, means, xp.int32(0), _empty_pool(objective, params, layout))
 
     @property
@@ -110,6 +112,13 @@ class Survey(NamedTuple):
         enough = (weight_sq > 0.98) & (xp.real(self.size) > _LEAST_EFFECTIVE * weight_sq)
         return xp.where(enough, xp.fmax(self.variation * weight_sq, self.means[5]), xp.inf)
 
+    def at_risk(self, effective_size: jax.Array) -> jax.Array:
+        """What rows of high leverage add to V, for the more extreme ones that the batch lacks.
+
+        The fit may have made their own gradients small, so they count as at least typical.
+        """
+        return xp.maximum(self.means[7], self.means[8] * self.variation / effective_size)
+
 
 def survey(
     objective: FiniteSum,
@@ -134,7 +143,11 @@ def survey(
         slopes_sq = xp.fmin(seen.slopes_sq, 2 * size * (abs(seen.values) + guide.typical_loss))
         weights = chunk.weigh(xp.full_like(slopes_sq, size / len(positions)))
         terms = _terms(plain, chunk, seen.values, guide, with_origin)
-        means = chunk.means([*terms, slopes_sq, weights * slopes_sq, weights])
+        risks = [0 * weights] * 2
+        if pool is not None and not xp.known(batch.size == objective.size):
+            risk = _risk(weights * seen.curvatures / size, guide.smoothness / size)
+            risks = [risk * weights * slopes_sq, risk * xp.fmin(weights * seen.curvatures, size)]
+        means = chunk.means([*terms, slopes_sq, weights * slopes_sq, weights, *risks])
         if pool is not None:
             # An example's smoothness under P is at most B if P accounts for it. More means that
             # the last fit never saw its like, and B is enough to get it into the next sample.
@@ -159,6 +172,11 @@ def survey(
     return Survey(params, grad, means, xp.asarray(batch.size, xp.int32), pool)
 
 
+def _risk(leverages: jax.Array, average: jax.Array) -> jax.Array:
+    """How many more times an example counts. Its leverage is tr(P⁻¹∇²fᵢ)/B, which is at most 1."""
+    return xp.fmin((leverages / (_HARMLESS + 3 * average)) ** 3, _MOST_RISK)
+
+
 def skim(
     objective: FiniteSum,
     params: PyTree,
@@ -179,7 +197,7 @@ def skim(
     rows = objective.data.at_once(min(2**17, 2 * layout.slots * optax.tree.size(params)))
     grad, means = look(rows) if rows else objective.mean(look, objective.everything())
     pool = Pool.uniform(key, objective.size, layout.slots) if layout.slots else None
-    return Survey(params, grad, xp.pad(means, (0, 3)), xp.int32(objective.size), pool)
+    return Survey(params, grad, xp.pad(means, (0, 5)), xp.int32(objective.size), pool)
 
 
 def _terms(

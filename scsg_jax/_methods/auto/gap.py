@@ -25,9 +25,10 @@ _MARGIN = 1.5  # on a geometric series, whose rate worsens as the easy direction
 _HIDDEN = 10  # gains that slow directions may still hold
 _HIDDEN_IF_GENERAL = 100  # if P knows nothing of the loss; with rare levels it has been 70
 _RARE = 2  # the margin on what rare levels hide, whose estimate is about right on average
-_GROWTH, _LEAST_GROWTH = 4, 1.5
+_GROWTH, _LEAST_GROWTH, _MOST_GROWTH = 4, 1.5, 32
+_NEARLY_ALL = 0.6
 _SCATTERED = 8  # rows that a skim reads in the time that a survey takes for one
-_AHEAD = 1.6  # the margin by which a batch aims below a requested gap
+_AHEAD = 1.45  # the margin by which a batch aims below a requested gap
 
 
 class Gap(NamedTuple):
@@ -40,11 +41,14 @@ def of_all(evidence: Evidence, left: Remainder) -> Gap:
     return Gap(left.unfinished + evidence.noise, evidence.found.gain)
 
 
-def estimate(evidence: Evidence, left: Remainder, memory: AutoMemory, rarity: Rarity | None) -> Gap:
+def estimate(
+    evidence: Evidence, left: Remainder, memory: AutoMemory, rarity: Rarity | None, request: Scalar
+) -> Gap:
     """V says nothing of what the batch lacks.
 
-    Where the loss fades along the step, that may be a class. And as Good and Turing found, the
-    levels that it lacks weigh about as much as the lone ones, of which it has one example.
+    Where the loss fades along the step, that may be a class. Where a few rows decide a direction,
+    it may be rows that are more extreme. And as Good and Turing found, the levels that it lacks
+    weigh about as much as the lone ones, of which it has one example.
     """
     (unfinished, gain), end, n = of_all(evidence, left), evidence.found.end, evidence.n
     unseen = xp.where(left.quadratic, 0, _UNSEEN * evidence.progress) / xp.real(end.size)
@@ -54,21 +58,27 @@ def estimate(evidence: Evidence, left: Remainder, memory: AutoMemory, rarity: Ra
         lone = vdot(mul(rarity.lone, moved), moved) / 2
         error = error * (1 + _RARE * (rarity.inflation - 1)) + _RARE * lone
     sampling = xp.where(end.size < n, error + unseen, 0)
-    # Until the model holds, V is not yet what it will be, and the batch should grow in full.
-    to_close = xp.where(left.quadratic, sampling + TINY, xp.inf)
-    to_close = xp.fmin(to_close, xp.finfo(sampling.dtype).max)
+    risk = _per_example(end, memory, n) * end.at_risk(memory.noise)
+    # The risk may fall faster than 1/B, so it calls for no more than the usual growth. So does a
+    # stage that was far from the batch's minimum, where V is not yet what it will be.
+    usual = _GROWTH / _AHEAD * request
+    settled = left.quadratic & (unfinished < request if left.wants_new_batch else True)
+    to_close = xp.where(settled, xp.maximum(sampling, xp.fmin(sampling + risk, usual)), usual)
+    to_close = xp.fmin(to_close + TINY, xp.finfo(sampling.dtype).max)
     if not left.wants_new_batch:
         to_close = xp.where(xp.minimum(unfinished, gain) > sampling, 0, to_close)
-    return Gap(sampling + unfinished, xp.where(end.size < n, to_close, gain))
+    return Gap(sampling + risk + unfinished, xp.where(end.size < n, to_close, gain))
 
 
 def sampling_error(seen: Survey, memory: AutoMemory, n: int) -> jax.Array:
-    """The batch's minimum lies above f* by V/2B times χ²ₖ / k, for V = mean ∇fᵢᵀH⁻¹∇fᵢ.
+    """The batch's minimum lies above f* by V/2B times χ²ₖ / k, for V = mean ∇fᵢᵀH⁻¹∇fᵢ."""
+    return seen.variance * _per_example(seen, memory, n)
 
-    k is taken as half the effective number of parameters, since they share V unequally.
-    """
-    quantile = 1 + _QUANTILE * xp.rsqrt(xp.maximum(memory.noise / 2, 1))
-    return seen.variance / 2 * quantile * (1 / xp.real(seen.size) - 1 / n)
+
+def _per_example(seen: Survey, memory: AutoMemory, n: int) -> jax.Array:
+    """k is two thirds of the effective number of parameters, since they share V unequally."""
+    quantile = 1 + _QUANTILE * xp.rsqrt(xp.maximum(memory.noise / 1.5, 1))
+    return quantile / 2 * (1 / xp.real(seen.size) - 1 / n)
 
 
 def series(
@@ -92,17 +102,17 @@ def series(
 def batch_size(state: State, first: int, n: int, request: Scalar) -> jax.Array:
     """B grows once the batch has given what it can, and goes straight to n once that is near.
 
-    The gap falls like 1/B, so the last stage before a `request` need not grow it fully. Without
-    one, the stage that completes a pass is judged on all the data.
+    The gap falls like 1/B, which says what size a `request` needs. Without one, the stage that
+    completes a pass is judged on all the data.
     """
     if first == n:
         return xp.int32(n)
     memory = state.memory
     last = xp.minimum(memory.batch_size, n)
-    enough = xp.real(last) * xp.fmax(_AHEAD * memory.gap_to_close / request, _LEAST_GROWTH)
-    short = enough < xp.minimum(_GROWTH * xp.real(last), n / 2)
-    size = xp.where(last > n // (_GROWTH + 1), n, last * _GROWTH)
-    size = xp.where(short, enough.astype(xp.int32), size)
+    growth = xp.fmax(_AHEAD * memory.gap_to_close / request, _LEAST_GROWTH)
+    growth = xp.where(growth < _MOST_GROWTH, growth, _GROWTH)
+    wanted = xp.real(last) * growth
+    size = xp.where(wanted < _NEARLY_ALL * n, xp.round(wanted).astype(xp.int32), n)
     size = xp.where(memory.gap_to_close == 0, last, size)
     passes = counter.to_passes(state.examples, n, xp.float32) + xp.real(size) * (3 / n)
     near = (passes > 1) | ((memory.skims_left > 0) & (size > n // _SCATTERED))

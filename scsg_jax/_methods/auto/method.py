@@ -141,9 +141,9 @@ class Auto(HostMethod):
         may_stop = ~(self.gap > 0) & (not objective.has_tol)  # else only they can say CONVERGED
         status, failures = stopping.verdict(evidence, left, memory.decrement, doubt, may_stop)
         sampled = plan_for(objective, memory.origin).first_batch < objective.size
-        estimate = (
-            gap.estimate(evidence, left, memory, rare) if sampled else gap.of_all(evidence, left)
-        )
+        estimate = gap.of_all(evidence, left)
+        if sampled:
+            estimate = gap.estimate(evidence, left, memory, rare, self.gap)
         total = xp.where(doubt, xp.inf, estimate.total)
         status = xp.where(total < self.gap, Status.CONVERGED.value, xp.where(whole, status, _GO_ON))
         changes: dict[str, Any] = {

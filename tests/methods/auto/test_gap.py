@@ -55,6 +55,33 @@ def test_a_batch_that_misses_the_rows_with_weight_proves_nothing(others):
     assert result.status == sj.Status.CONVERGED and ((design @ error) ** 2).sum() / 2 < 1e-3
 
 
+def least_squares_runs(features, y, request):
+    """Each key's true gap and examples drawn, and tr(H⁻¹ Cov ∇fᵢ) / (2 gap)."""
+    hessian, best = features.T @ features / N, np.linalg.lstsq(features, y)[0]
+    spread = np.cov(features.T * (features @ best - y))
+    start = np.zeros(len(best))
+    results = [sj.minimize(loss, start, (features, y), key=key, gap=request) for key in KEYS]
+    assert all(r.status == sj.Status.CONVERGED for r in results)
+    gaps = np.array([(r.params - best) @ hessian @ (r.params - best) / 2 for r in results])
+    drawn = N * np.array([r.passes for r in results])
+    return gaps, drawn, np.trace(np.linalg.solve(hessian, spread)) / (2 * request)
+
+
+def test_an_amount_of_money_among_the_features_calls_for_more_rows():
+    rng = np.random.default_rng(1)
+    price = 20 * (1 + rng.pareto(1.4, N))
+    features, y = np.column_stack([price, np.ones(N)]), np.log(price) + rng.normal(size=N) / 4
+    assert (least_squares_runs(features, y, 1e-2)[0] <= 1e-2).all()
+
+
+def test_mild_tails_and_uneven_noise_cost_little_more_than_theory_asks():
+    rng = np.random.default_rng(1)
+    features = rng.standard_t(6, (N, 10))
+    y = features.sum(axis=1) + rng.normal(size=N) * (0.5 + abs(features[:, 1]))
+    gaps, drawn, needed = least_squares_runs(features, y, 2e-3)
+    assert (gaps <= 2e-3).sum() >= len(KEYS) - 1 and drawn.mean() < 8 * needed
+
+
 def test_the_cost_does_not_depend_on_n():
     def examples(n):
         source = sj.RowSource(lambda rows: (X[rows % N], LABELS[rows % N]), n)
