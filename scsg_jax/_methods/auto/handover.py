@@ -66,12 +66,13 @@ class Handover:
         fit: Fit,
         memory: AutoMemory,
         key: jax.Array,
+        request: Scalar,
     ) -> Proposal:
         is_late, everything = self._is_late(memory, anchor), objective.everything()
-        early = self.early.propose(objective, anchor, batch, fit, memory, key)
+        early = self.early.propose(objective, anchor, batch, fit, memory, key, request)
         late = only_if(
             is_late,
-            lambda at: self.late.propose(objective, at, everything, fit, memory, key),
+            lambda at: self.late.propose(objective, at, everything, fit, memory, key, request),
             anchor,
         )
         if late is None:

@@ -86,6 +86,7 @@ class InnerSteps:
         fit: Fit,
         memory: AutoMemory,
         key: jax.Array,
+        request: Scalar,
     ) -> Proposal:
         assert anchor.pool is not None
         (urn_key, trial_key), params, metric = split(key, 2), anchor.params, fit.metric

@@ -79,7 +79,7 @@ class Auto(HostMethod):
             first_value=start.first_value,
             diagonal=old.diagonal if fit.diagonal is None else fit.diagonal,
         )
-        new = plan.stepper.propose(objective, seen, batch, fit, memory, step_key)
+        new = plan.stepper.propose(objective, seen, batch, fit, memory, step_key, self.gap)
 
         sound = all_finite((new.memory.decrement, new.memory.noise))
         memory = choose(sound, strong(new.memory, old), strong(old._replace(inner_steps=0), old))

@@ -58,6 +58,7 @@ class Newton:
         fit: Fit,
         memory: AutoMemory,
         key: jax.Array,
+        request: Scalar,
     ) -> Proposal:
         solution = self.solve(objective, anchor, fit.metric, memory)
         settings: Any = {"inner_steps": 0, "step_size": 1, "momentum": 0}

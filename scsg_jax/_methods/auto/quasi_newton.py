@@ -65,9 +65,11 @@ class QuasiNewton:
         fit: Fit,
         memory: AutoMemory,
         key: jax.Array,
+        request: Scalar,
     ) -> Proposal:
         size = optax.tree.size(anchor.params)
-        limits = _Limits(memory.first_value, fit.least_curvature, _iterations(objective, memory))
+        iterations = _iterations(objective, memory)
+        limits = _Limits(memory.first_value, fit.least_curvature, iterations, request)
         own = objective.over(batch, _descend, anchor._replace(pool=None), fit.metric, limits)
         settings: Any = {"inner_steps": 0, "step_size": 1, "momentum": 0, "decrement": own.first}
         memory = memory._replace(**settings, noise=xp.minimum(size, xp.real(anchor.size)))
@@ -92,7 +94,7 @@ class QuasiNewton:
         remainder = Remainder(
             gap=_gap(decrement, recent, fit.least_curvature, is_wide(objective, own.step.point)),
             bound=100 * fit.overdamping * xp.maximum(own.first, found.gain),
-            unfinished=xp.fmin(decrement / fit.least_curvature, 10 * recent),
+            unfinished=_unfinished(decrement, recent, fit.least_curvature),
             quadratic=arrived & (found.gain <= 2 * memory.decrement),
             least_gain=AIM,
             patience=2,
@@ -118,10 +120,15 @@ def _gap(decrement: jax.Array, recent: jax.Array, least_curvature: Scalar, wide:
     return xp.maximum(certain / _SURE, xp.fmin(certain, recent) / likely)
 
 
+def _unfinished(decrement: jax.Array, recent: jax.Array, least_curvature: Scalar) -> jax.Array:
+    return xp.fmin(decrement / least_curvature, 10 * recent)
+
+
 class _Limits(NamedTuple):
     first_value: jax.Array  # f(origin)
     least_curvature: Scalar
     iterations: jax.Array
+    request: Scalar
 
 
 def _descend(
@@ -157,7 +164,8 @@ def _descend(
         stale = (now.decrement <= _STALE * first) & (now.gain > _STALE * scale)
         # With a `gap` or a `tol`, a run goes on beyond its aim, so each stage must get somewhere.
         tried = (now.decrement <= first / 4) | ((now.evaluations >= 4) & may_stop)
-        return tried & (arrived | stale | (now.decrement <= floor))
+        met = _unfinished(now.decrement, now.recent, limits.least_curvature) < limits.request / 4
+        return tried & (arrived | stale | (now.decrement <= floor) | (met & (now.evaluations > 2)))
 
     room = 2 * (anchor.magnitude + penalty)
     end = lbfgs.descend(evaluate, solve, start, enough, limits.iterations, room)

@@ -36,8 +36,12 @@ class Stepper(Protocol):
         fit: Fit,
         memory: AutoMemory,
         key: jax.Array,
+        request: Scalar,
     ) -> Proposal:
-        """`memory` has the probes of `fit`, and is otherwise that of the last stage."""
+        """`memory` has the probes of `fit`, and is otherwise that of the last stage.
+
+        `request` is the gap that was asked for, or 0.
+        """
 
     def step(self, own: Any, carry: PyTree) -> Step:
         """From the anchor, once any inner steps are done."""
