@@ -43,6 +43,12 @@ class AutodiffSum(FiniteSum):
         return Structure(layers=layers if left <= SMALL_MODEL else None)
 
     @property
+    def may_have_saddles(self) -> bool:
+        """A function of one sum of looked-up numbers has no symmetry that could make one."""
+        layers = self.structure.layers
+        return not layers or bool(layers.products) or sum(x.size for x in layers.sums) > 1
+
+    @property
     def modes(self) -> Modes:
         return modes_of(self.function)
 
@@ -85,6 +91,9 @@ class AutodiffSum(FiniteSum):
         return Inspection(
             values, grad, xp.matmul(slopes**2, share), xp.matmul(abs(curvatures), share)
         )
+
+    def along(self, params: PyTree, examples: Examples, stack: PyTree) -> tuple[jax.Array, ...]:
+        return self.call(_inspect, examples, params, stack)[0][1:]
 
     def products(self, params: PyTree, examples: Examples, secant: Secant, width: int) -> Products:
         if not xp.on_host():

@@ -54,7 +54,7 @@ class Inspection(NamedTuple):
     values: jax.Array  # fᵢ
     grad: PyTree  # their mean gradient
     slopes_sq: jax.Array  # (∇fᵢ · v)²
-    curvatures: jax.Array  # vᵀ ∇²fᵢ v
+    curvatures: jax.Array  # |vᵀ ∇²fᵢ v|
     kept: PyTree = None  # a linear model's residuals, which inner steps need not evaluate again
 
 
@@ -125,6 +125,15 @@ class FiniteSum(Objective):
         raise NotImplementedError
 
     @property
+    def is_ready_made(self) -> bool:
+        """Whether all of the loss is the package's own, which makes it convex and free of kinks."""
+        return False
+
+    @property
+    def may_have_saddles(self) -> bool:
+        return not self.is_ready_made
+
+    @property
     def modes(self) -> Modes:
         """The derivatives that JAX has for the user's part of the loss."""
         raise NotImplementedError
@@ -143,6 +152,10 @@ class FiniteSum(Objective):
 
     def inspect(self, params: PyTree, examples: Examples, probes: PyTree) -> Inspection:
         """`evaluate`, with derivatives along `probes`, which are stacked directions."""
+        raise NotImplementedError
+
+    def along(self, params: PyTree, examples: Examples, stack: PyTree) -> tuple[jax.Array, ...]:
+        """∇fᵢ · v and vᵀ ∇²fᵢ v for each example and each of T directions, with shape (b, T)."""
         raise NotImplementedError
 
     def products(self, params: PyTree, examples: Examples, secant: Secant, width: int) -> Products:

@@ -42,6 +42,10 @@ class LinearSum(FiniteSum):
         return Structure(self.loss.num_outputs or 1, 2 if pairwise else entries)
 
     @property
+    def is_ready_made(self) -> bool:
+        return self.loss.name != "linear"
+
+    @property
     def modes(self) -> Modes:
         return modes_of(self.function.link)
 
@@ -149,6 +153,11 @@ class LinearSum(FiniteSum):
                 curvatures = (curvatures + link.traces() * variance) / 2
         grad = self.expand(examples.weigh(link.residuals), examples, params)
         return Inspection(link.values, grad, slopes_sq, abs(curvatures), link.residuals)
+
+    def along(self, params: PyTree, examples: Examples, stack: PyTree) -> tuple[jax.Array, ...]:
+        both = self._predict_with(params, stack, examples)
+        link, moves = self.link(both[0], examples), both[1:]
+        return row_dots(link.residuals, moves).T, row_dots(moves, link.product(moves)).T
 
     def products(self, params: PyTree, examples: Examples, secant: Secant, width: int) -> Products:
         return self.products_for(self.link_at(params, examples), examples, secant)

@@ -138,6 +138,11 @@ def spread_rows(population: int, count: int) -> np.ndarray:
     return (np.arange(min(population, count)) * (5**0.5 - 1) / 2 % 1 * population).astype(np.int64)
 
 
+def spread_over(batch: Batch, count: int) -> Examples:
+    """So many of a batch's examples, evenly spaced."""
+    return batch.at((xp.iota(count, xp.float32) * (xp.real(batch.size) / count)).astype(xp.int32))
+
+
 class Stratified(NamedTuple):
     """One example from each of `size` equal stretches of the data, so they come in order.
 
