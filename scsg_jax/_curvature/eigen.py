@@ -31,8 +31,8 @@ class Eigen(NamedTuple):
     rounds: jax.Array  # of that
 
 
-def decompose(matrix: jax.Array, measure: Measure, error: float) -> Eigen:
-    """`error` is the relative error of `matrix`."""
+def decompose(matrix: jax.Array, measure: Measure, error: float) -> tuple[Eigen, jax.Array]:
+    """With a direction of curvature −1, or zeros. `error` is the relative error of `matrix`."""
     eps = xp.eps(matrix.dtype)
 
     def needs_a_round(known: Eigen) -> jax.Array:
@@ -43,11 +43,13 @@ def decompose(matrix: jax.Array, measure: Measure, error: float) -> Eigen:
 
     values, vectors = xp.eigh(matrix)
     none = xp.zeros_like(values)
-    return while_noted(
+    found = while_noted(
         needs_a_round,
         lambda known: _refine(known, *measure(known.vectors.T)),
         Eigen(vectors, values, none, none, xp.int32(0)),
     )
+    negative = values[0] < -_WEAK * error * values[-1]
+    return found, xp.where(negative, vectors[:, 0] * xp.rsqrt(-values[0]), 0)
 
 
 def _refine(known: Eigen, matrix: jax.Array, slopes: jax.Array, squares: jax.Array) -> Eigen:
@@ -107,3 +109,14 @@ def judge(
     gains = matmul(grad, found.vectors) ** 2 / values
     idle = (values < 10 * eps) & (gains < 0.1 * eps * dispersion) & refined
     return Judgement(values, ~flat & ~idle, flat, unresolved)
+
+
+def with_diagonal(
+    vectors: jax.Array, judged: Judgement, added: jax.Array
+) -> tuple[jax.Array, Judgement]:
+    """The same for a sum, whose roots keep its small values. What was not determined is stiff."""
+    values = xp.where(judged.determined, judged.values, 1)
+    root = xp.vstack([xp.sqrt(values)[:, None] * vectors.T, xp.diag(xp.sqrt(added))])
+    _, roots, turn = xp.linalg.svd(xp.nan_to_num(root), full_matrices=False)
+    flat = roots < _FLAT * xp.eps(roots.dtype) * roots[0]
+    return turn.T, Judgement(roots**2 + 0 * judged.values, ~flat, flat, judged.unresolved)

@@ -38,6 +38,7 @@ class Site(NamedTuple):
     extents: PyTree = None  # over the batch, if they were measured; see `extents`
     batch: Batch | None = None  # for a fit that reads all of it
     spare_passes: Scalar = 0  # what a better P may cost
+    wariness: Scalar = 0.0  # the share of `saddle.cancelled` that an indefinite Hessian gets
 
     def unseen_scale(self, grad: jax.Array) -> jax.Array:
         """1/√curvature for a direction that the sample missed, from its batch gradient.
@@ -59,6 +60,7 @@ class Fit(NamedTuple):
     full_rank: Scalar = False  # whether its sample has determined every direction well
     blind: Scalar = False  # whether some column varies too little for this P to see it
     resolution: float = ROUGH  # the share of its size by which a column must vary for that
+    downhill: PyTree = None  # a d with dᵀHd = −1, or zeros, if the fit has found that on the way
 
 
 class Step(NamedTuple):

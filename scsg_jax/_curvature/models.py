@@ -8,19 +8,22 @@ import jax
 import optax
 
 from scsg_jax._basics import xp
+from scsg_jax._basics.algebra import zeros_like
 from scsg_jax._basics.counter import word
 from scsg_jax._basics.tree import PyTree, Scalar
-from scsg_jax._curvature import extents
+from scsg_jax._curvature import extents, saddle
 from scsg_jax._curvature.blocks import DIAGONAL, PLAIN_ROWS, Shape
 from scsg_jax._curvature.general import deflate, equilibrate
 from scsg_jax._curvature.linear import fit_linear
 from scsg_jax._curvature.metric import ROUGH, Fit, Site
-from scsg_jax._curvature.survey import Guide, Layout, Survey
+from scsg_jax._curvature.products import batch_hessian
+from scsg_jax._curvature.survey import Guide, Layout, Survey, num_probes
 from scsg_jax._curvature.whole import fit_hessian
 from scsg_jax._curvature.written import fit_layers, shapes_for
 from scsg_jax._objective import centring
 from scsg_jax._objective.finite_sum import SMALL_MODEL, FiniteSum, Secant
-from scsg_jax._sampling.batches import Batch, Examples, power_of_two
+from scsg_jax._runtime.control import when
+from scsg_jax._sampling.batches import Batch, Examples, power_of_two, spread_over
 from scsg_jax._sampling.prng import split
 
 _FEW_ROWS = 2**15  # up to which a pass costs about as much as a stage's fixed work
@@ -40,6 +43,7 @@ class Damping(NamedTuple):
     new_batch: Scalar = True  # whether the guide's extents are those of other examples
     overshot: Scalar = False  # whether a ridge has proved too little damping
     spare_passes: Scalar = -1  # what a better P may cost; negative if it could not be used
+    wariness: Scalar = 0.0  # as in `Site`
 
 
 class Whole(NamedTuple):
@@ -60,6 +64,18 @@ class Whole(NamedTuple):
         if seen.pool is not None:
             batch = seen.pool.as_batch(seen.size, self.layout.in_use(seen.size))
         return fit_hessian(objective, _site(seen, damping, guide), batch)
+
+    def downhill(
+        self,
+        objective: FiniteSum,
+        seen: Survey,
+        batch: Batch,
+        fit: Fit,
+        due: Scalar,
+        key: jax.Array,
+    ) -> tuple[PyTree, Scalar]:
+        """A d with dᵀHd = −1, or zeros, if one is `due`; and how often that read the batch."""
+        return fit.downhill, 0
 
 
 class Estimator(NamedTuple):
@@ -118,8 +134,7 @@ class Partial(NamedTuple):
         if seen.pool is not None:
             picks = seen.pool.urn(seen.size, urn_key, count).sample(sample_key, count)
         elif drawn:
-            places = xp.iota(count, xp.float32) * (xp.real(seen.size) / count)
-            picks = batch.at(places.astype(xp.int32))
+            picks = spread_over(batch, count)
         if seen.pool is not None and needs_extents:
             found = extents.over(objective, batch, guide, *damping[2:4], fit_key)
             site = site._replace(extents=found)
@@ -134,6 +149,28 @@ class Partial(NamedTuple):
             blind=variation < fit.resolution,
         )
 
+    def downhill(
+        self,
+        objective: FiniteSum,
+        seen: Survey,
+        batch: Batch,
+        fit: Fit,
+        due: Scalar,
+        key: jax.Array,
+    ) -> tuple[PyTree, Scalar]:
+        """The same. It takes many passes, so a few examples must first show that it may exist."""
+        none = zeros_like(seen.params)
+
+        def suspect(_: jax.Array) -> jax.Array:
+            probes = fit.metric.probes(key, num_probes(objective, none))
+            return saddle.bends_down(objective, seen.params, batch, probes)
+
+        def search(_: PyTree) -> PyTree:
+            return saddle.downhill(batch_hessian(objective, seen.params, batch), fit.metric, key)
+
+        due = when(due, suspect, due)
+        return when(due, search, none), due * saddle.num_products(none)
+
 
 Model = Whole | Partial
 
@@ -147,6 +184,7 @@ def _site(seen: Survey, damping: Damping, guide: Guide) -> Site:
         secant=damping.secant,
         added_share=damping.added_share,
         previous=guide.diagonal,
+        wariness=damping.wariness,
     )
 
 

@@ -107,9 +107,8 @@ def fit_hessian(objective: FiniteSum, site: Site, sample: Batch) -> Fit:
     identity = xp.eye(size, dtype=grad.dtype)
     matrix, _, squares = products(identity * guess)
     matrix = matrix * guess
-    diagonal = abs(xp.diagonal_of(matrix))
-    seen = ~(diagonal < 1e-30)
-    unit = xp.where(seen, xp.rsqrt(diagonal), 0)
+    unit = _units(matrix, objective.may_have_saddles)
+    seen = unit != 0
     unseen = xp.where(grad == 0, ABSENT, xp.minimum(site.unseen_scale(grad), 1e30))
     scale, present = xp.where(seen, guess * unit, unseen), seen | (grad != 0)
     matrix, variation = matrix * unit * unit[:, None] + identity * ~seen, (squares * unit**2).sum()
@@ -123,26 +122,47 @@ def fit_hessian(objective: FiniteSum, site: Site, sample: Batch) -> Fit:
         return again + matmul(rows * ~seen, rows.T), slopes, squares
 
     def by_eigenvectors(matrix: jax.Array) -> tuple[jax.Array, ...]:
-        found, offsets = eigen.decompose(matrix, measure, error), None
+        (found, downhill), offsets = eigen.decompose(matrix, measure, error), None
         if objective.centre is not None:
             offsets = xp.where(seen, ravel(centring.offsets(objective, unravel(scale)))[0], 0)
         strengths = None if ridge is None else ridge * scale * scale
-        judged = eigen.judge(found, grad * scale, offsets, strengths)
-        return found.vectors, *judged, found.rounds
+        both = strong((found.vectors, eigen.judge(found, grad * scale, offsets, strengths)))
+        if objective.may_have_saddles:
+            both = when((downhill != 0).any() & (site.wariness > 0), wary, both)
+        return both[0], *both[1], downhill, found.rounds
+
+    def wary(both: tuple[jax.Array, eigen.Judgement]) -> tuple[jax.Array, eigen.Judgement]:
+        added = site.wariness * saddle.cancelled(objective, params, sample, unravel(scale * seen))
+        return eigen.with_diagonal(*both, added)
 
     if objective.penalty.nonsmooth() is None:
         root, yes = inverse_factor(matrix), xp.ones(size, bool)
         sound = _SOUND * error * (root**2).sum() < 1  # not for a NaN
         zero, ones = xp.zeros((), grad.dtype), xp.ones_like(grad)
-        by_factor: Any = root.T, ones, yes, ~yes, zero, xp.int32(0)
-        _, (*fields, rounds) = when(
+        by_factor: Any = root.T, ones, yes, ~yes, zero, 0 * ones, xp.int32(0)
+        _, (*fields, downhill, rounds) = when(
             ~sound, lambda both: (both[0], by_eigenvectors(both[0])), (matrix, by_factor)
         )
     else:
-        *fields, rounds = by_eigenvectors(matrix)
+        *fields, downhill, rounds = by_eigenvectors(matrix)
     metric = Hessian(unravel(scale), present, matrix, *fields)
     gradients = word(1 + rounds) * word(size) * word(sample.size)
-    return Fit(metric, gradients, variation=variation, full_rank=seen.all() & (rounds == 0))
+    full_rank, downhill = seen.all() & (rounds == 0), unravel(scale * downhill * seen)
+    return Fit(metric, gradients, variation=variation, full_rank=full_rank, downhill=downhill)
+
+
+def _units(matrix: jax.Array, may_be_indefinite: bool) -> jax.Array:
+    """The scale that gives `matrix` a unit diagonal, and 0 for a row of zeros.
+
+    At a saddle the diagonal may vanish beside the other entries, which then set the scale.
+    """
+    diagonal = abs(xp.diagonal_of(matrix))
+    unit = xp.where(diagonal < 1e-30, 0, xp.rsqrt(diagonal))
+    if not may_be_indefinite:
+        return unit
+    unit = xp.where(unit == 0, 1, unit)
+    widest = abs(matrix * unit * unit[:, None]).max(axis=1)
+    return xp.where(widest < 1e-15, 0, unit * xp.where(abs(widest - 1) < 0.1, 1, xp.rsqrt(widest)))
 
 
 @program()

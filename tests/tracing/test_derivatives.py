@@ -177,7 +177,7 @@ def by_equinox(k, t):
 @pytest.mark.parametrize("decay", [by_odeint, by_equinox])
 def test_a_slow_decay_through_a_solver(decay, compilations):
     t = np.linspace(1e3, 3e4, 16)
-    for rate in (7e-5, 5e-5):
+    for rate in (5e-5, 7e-5):
         compilations.clear()
         data = t, np.exp(-rate * t) + 1e-4 * (-1) ** np.arange(16)
         found = sj.minimize(lambda k, e: (decay(k, e[0]) - e[1]) ** 2, 1e-4, data, key=KEY).params

@@ -36,6 +36,7 @@ _SEEN = 5  # the aim is this much looser for a gap that was measured at the stag
 _SEEN_IF_SMALL = 5e-6  # on small data a stage costs little, and gives the parameters six digits
 _FADING = 4  # on that gap, for curvature that fell along the step
 _UNDAMPED = 1e-3  # below this μ, a step that falls short shows a loss whose curvature fades
+_WARINESS = 0.3  # the share of `saddle.cancelled` that damps a step on an indefinite Hessian
 _SLOW_SKIMS = 3  # that are put up with, since they cost about as much as one survey
 _CALM = 0.15  # a step that leaves less of its decrement had a good enough sample for its Hessian
 
@@ -48,7 +49,10 @@ class Newton:
     takes_steps: ClassVar[bool] = False
 
     def damping(self, memory: AutoMemory, anchor: Survey) -> Damping:
-        return Damping(_secant(memory, anchor))
+        """Wariness fades as the run settles, or it would hide the gain along a weak direction."""
+        unsettled = xp.where(memory.decrement > 0, 10 * xp.sqrt(memory.decrement / anchor.bulk), 1)
+        wariness = _WARINESS * xp.minimum(xp.minimum(unsettled, 1), 1e9 * memory.damping)
+        return Damping(_secant(memory, anchor), wariness=wariness.astype(anchor.bulk.dtype))
 
     def propose(
         self,
