@@ -8,20 +8,20 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 
 from scsg_jax._basics import xp
-from scsg_jax._basics.algebra import all_finite
+from scsg_jax._basics.algebra import all_finite, select
 from scsg_jax._basics.counter import word
 from scsg_jax._basics.tree import PyTree, Scalar, strong
 from scsg_jax._curvature import rarity
 from scsg_jax._curvature.metric import Fit, Step
 from scsg_jax._curvature.survey import Survey, num_probes
-from scsg_jax._methods.auto import anchor, gap, inner, line_search, stopping
+from scsg_jax._methods.auto import anchor, escape, gap, inner, line_search, stopping
 from scsg_jax._methods.auto.memory import AutoMemory, first_memory
 from scsg_jax._methods.auto.plan import plan_for
 from scsg_jax._methods.auto.rounding import well_rounded
 from scsg_jax._methods.interface import HostMethod, Lessons, Method, Outcome, Stage
 from scsg_jax._objective import centring
 from scsg_jax._objective.finite_sum import TINY, FiniteSum
-from scsg_jax._runtime.control import choose
+from scsg_jax._runtime.control import choose, when
 from scsg_jax._sampling.batches import Draws, Examples
 from scsg_jax._sampling.prng import split, vary
 from scsg_jax._state import State, Status
@@ -40,6 +40,7 @@ class Notes(NamedTuple):
     memory: AutoMemory
     own: Any  # the stepper's
     rare: rarity.Rarity | None
+    sound: jax.Array  # whether the derivatives were finite
 
 
 class Auto(HostMethod):
@@ -92,19 +93,20 @@ class Auto(HostMethod):
             surveys += word(size < n)
         grad = centring.stored_grad(objective, seen.grad)
         public = objective.make_anchor(seen.params, seen.grad, seen.value, batch)
-        diverged = ~all_finite((seen.value, seen.grad, start.first_value))
+        excused = state.num_stages == 0  # a gradient may be NaN at the very start alone
+        diverged = ~all_finite((seen.value, start.first_value)) | ~(all_finite(seen.grad) | excused)
         return Stage(
             new.carry,
             memory.inner_steps,
             public._replace(params=start.params, grad=grad, size=xp.int32(0)),
-            Notes(state, centre, start, fit, memory, new.own, rare),
+            Notes(state, centre, start, fit, memory, new.own, rare, sound),
             surveys * word(size) + word(fit.examples) + word(new.examples) + word(rows_for_centre),
             surveys * word(size) + word(fit.gradients) + word(new.gradients),
             xp.where(diverged, Status.DIVERGED.value, _GO_ON),
         )
 
     def _close(self, objective: FiniteSum, stage: Stage, carry: PyTree) -> tuple[Outcome, Survey]:
-        state, centre, start, fit, memory, own, rare = stage.notes
+        state, centre, start, fit, memory, own, rare, _ = stage.notes
         objective = centring.centred(objective, centre)
         n, plan, seen = objective.size, plan_for(objective, start.params), start.anchor
 
@@ -123,9 +125,31 @@ class Auto(HostMethod):
         retaken = skimmed > plan.skims(adapted, n)
         if plan.curvature.layout.slots:  # its sample may have missed the rows of an open direction
             status = xp.where(skimmed > fit.full_rank, _GO_ON, status)
-        reads = (word(found.rounds) + word(retaken & (status == _GO_ON))) * word(seen.size)
+        params, moved, tries = self._escape(objective, stage, evidence, status)
+        status, total = xp.where(moved, _GO_ON, status), xp.where(moved, xp.inf, total)
+        retaken |= moved
+        reads = (word(found.rounds) + tries + word(retaken & (status == _GO_ON))) * word(seen.size)
         handed = found.end._replace(size=xp.where(retaken, xp.int32(0), seen.size))
-        return Outcome(found.params, adapted, status, reads, reads, total), handed
+        return Outcome(params, adapted, status, reads, reads, total), handed
+
+    def _escape(
+        self, objective: FiniteSum, stage: Stage, evidence: stopping.Evidence, status: jax.Array
+    ) -> tuple[PyTree, jax.Array, jax.Array]:
+        """The stage end, whether it is not that of the line search, and the readings for that."""
+        state, _, start, fit, *_, sound = stage.notes
+        found, plan = evidence.found, plan_for(objective, start.params)
+        key, alive = vary(state.seed, 2 * state.num_stages + 1), stage.status == _GO_ON
+        misled = evidence.overshot & (found.length == 0) & (evidence.progress == 0)
+        stuck = alive & (status == _GO_ON) & (~sound | misled)
+        size = 8 * xp.eps(found.end.value.dtype)
+        params = when(stuck, lambda x: escape.jittered(objective, x, size, key), found.params)
+        if not objective.may_have_saddles:
+            return params, stuck, word(0)
+        batch = plan.batch(state.seed, objective.size, found.end.size)
+        ends = alive & (status != _GO_ON) & (state.status == _GO_ON)
+        direction, reads = plan.curvature.downhill(objective, found.end, batch, fit, ends, key)
+        way = escape.along(objective, batch, evidence, direction, ends)
+        return select(stuck, params, way.params), stuck | way.found, word(reads) + word(way.tries)
 
     def _judge(
         self,
