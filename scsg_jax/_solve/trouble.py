@@ -8,11 +8,13 @@ from scsg_jax._basics.tree import is_traced
 from scsg_jax._data.resolution import least_resolved_column
 from scsg_jax._objective.build import check_labels
 from scsg_jax._runtime import settings
+from scsg_jax._solve.overflow import overflowing_row
 from scsg_jax._solve.problem import Problem
 from scsg_jax._solve.result import Result
-from scsg_jax._state import Status
+from scsg_jax._state import State, Status
 
 _SUSPECT = 0.05  # a column whose range is less than this share of its size is worth centring
+_NEAR = 1e-3  # of each parameter: how far from a stalled run an overflow is looked for
 
 
 def warn_of_trouble(problem: Problem, result: Result) -> None:
@@ -23,14 +25,15 @@ def warn_of_trouble(problem: Problem, result: Result) -> None:
         check_labels(problem.objective)
         message = (
             f"the run diverged in stage {stages + 1:,}, and its result is the last finite iterate; "
-            f"{_cure_for_divergence(problem)}."
+            f"{_cure_for_divergence(problem, result.state)}."
         )
         if settings.wants_finite_values():
             raise FloatingPointError(message)
     elif status == Status.STALLED:
+        cure = _overflow(problem, result.state) or _cure_for_stall(problem)
         message = (
             f"the run stalled after {stages:,} stages. Its result is the best point it found, but "
-            f"may not be the minimum; {_cure_for_stall(problem)}."
+            f"may not be the minimum; {cure}."
         )
     elif (
         status == Status.BUDGET_SPENT and problem.default_budget and problem.method.stops_by_itself
@@ -39,8 +42,8 @@ def warn_of_trouble(problem: Problem, result: Result) -> None:
             f"the run spent its default budget of {stages:,} stages without converging; go on with "
             "sj.resume and a larger num_stages, or add a penalty if the loss has no minimum."
         )
-        if column := _uncentred_column(problem):
-            message += f" Also, {column}."
+        if cause := _overflow(problem, result.state) or _uncentred_column(problem):
+            message += f" Also, {cause}."
     else:
         return
     checks.warn(message)
@@ -53,14 +56,26 @@ def warn_of_flawed_data(problem: Problem, statuses: jax.Array) -> None:
         checks.warn(f"every run diverged; {flaw}, so fill that in or drop the row.")
 
 
-def _cure_for_divergence(problem: Problem) -> str:
+def _cure_for_divergence(problem: Problem, state: State) -> str:
     has_step_size = hasattr(problem.method, "step_size")
     if flaw := problem.intake.first_flaw():
         first = "before you lower the step size, note that " if has_step_size else ""
         return f"{first}{flaw}, so fill that in or drop the row"
     if has_step_size:
         return "lower the step size, and check that the loss gives no NaN for any example"
+    if (row := overflowing_row(problem.objective, state, 0.0)) is not None:
+        return f"the loss of row {row:,} is not finite at the starting point, so start elsewhere"
     return "check that every example's loss and gradient are finite at the starting point"
+
+
+def _overflow(problem: Problem, state: State) -> str | None:
+    if (row := overflowing_row(problem.objective, state, _NEAR)) is None:
+        return None
+    return (
+        f"the loss of row {row:,} is not finite just beyond that point, so write it in a form "
+        "that cannot overflow, such as with jax.nn.log_sigmoid, or constrain the parameters to "
+        "its domain"
+    )
 
 
 def _cure_for_stall(problem: Problem) -> str:

@@ -1,0 +1,38 @@
+"""Finding an example whose loss is not finite at a run's result, or right beside it."""
+
+import jax
+
+from scsg_jax._basics import xp
+from scsg_jax._basics.tree import PyTree, widen
+from scsg_jax._methods.auto.escape import jittered
+from scsg_jax._objective.finite_sum import FiniteSum
+from scsg_jax._runtime.control import program, to_host
+from scsg_jax._sampling.batches import Examples
+from scsg_jax._solve.placement import Placement
+from scsg_jax._state import State
+
+
+def overflowing_row(objective: FiniteSum, state: State, within: float) -> int | None:
+    """The first, at two opposite points `within` this share of each parameter.
+
+    A run that such a row has stopped lies against the edge of its domain, so one of them is beyond.
+    """
+    if objective.data.on_host:
+        with xp.using_host():
+            row = _first(objective, *to_host((state.params, state.seed)), within)
+    else:
+        place = Placement.of(state.params, objective)
+        row = place.call(_first, objective, state.params, state.seed, within)
+    return int(row) if int(row) < int(objective.size) else None
+
+
+@program()
+def _first(objective: FiniteSum, params: PyTree, key: jax.Array, within: float) -> jax.Array:
+    points = [jittered(objective, widen(params), size, key) for size in (within, -within)]
+
+    def visit(first: jax.Array, chunk: Examples, _: jax.Array) -> jax.Array:
+        values = sum(objective.values(point, chunk) for point in points)
+        spoilt = ~xp.isfinite(values) & (chunk.weigh(xp.ones_like(values)) > 0)
+        return xp.minimum(first, xp.where(spoilt, chunk.index, first).min()).astype(xp.int32)
+
+    return objective.data.scan(objective.everything(), visit, xp.int32(objective.size))
