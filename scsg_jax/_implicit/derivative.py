@@ -17,20 +17,23 @@ import jax
 import optax
 
 from scsg_jax._basics import xp
-from scsg_jax._basics.algebra import add, mul, sub
+from scsg_jax._basics.algebra import add, mul, pick, select, sub, zeros_like
 from scsg_jax._basics.tree import PyTree, Scalar, signature, strong, widen
 from scsg_jax._curvature import at_minimum
-from scsg_jax._curvature.metric import Metric, Product
+from scsg_jax._curvature.metric import Metric, Product, random_signs
+from scsg_jax._curvature.models import is_wide
 from scsg_jax._curvature.products import batch_hessian
 from scsg_jax._curvature.solvers import residuals
-from scsg_jax._implicit import sensitivity
+from scsg_jax._curvature.whole import Hessian
+from scsg_jax._implicit import conditioning, sensitivity
 from scsg_jax._implicit.face import on_face
 from scsg_jax._implicit.inputs import Inputs, is_empty, merged, those_of
+from scsg_jax._implicit.kinks import rests_on_kinks
 from scsg_jax._methods.interface import Method
 from scsg_jax._objective import centring
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._penalties.base import Penalty
-from scsg_jax._runtime.control import kernel
+from scsg_jax._runtime.control import kernel, when
 from scsg_jax._sampling import prng
 from scsg_jax._sampling.batches import Batch
 from scsg_jax._state import State, Status
@@ -58,6 +61,9 @@ class Derivative(NamedTuple):
     hessian: Product
     metric: Metric
     effort: residuals.Effort
+    exists: jax.Array  # whether the run has not diverged, and the loss is smooth enough
+    grad: PyTree  # what the run has left of it, if it was meant to leave none; else zeros
+    key: jax.Array
 
     @staticmethod
     def at(objective: FiniteSum, state: State, method: Method) -> "Derivative":
@@ -72,22 +78,28 @@ class Derivative(NamedTuple):
         params = centring.to_local(objective, params)
         anchor, metric = at_minimum.measure(objective, params, batch, guide, key)
         hessian, kinked = batch_hessian(objective, params, batch), objective.penalty.nonsmooth()
+        exists = state.status != Status.DIVERGED
+        if not objective.is_ready_made:
+            exists &= ~rests_on_kinks(objective, anchor, batch, metric, key)
+        grad = objective.with_ridge(params, anchor.grad)
+        exact = (state.status == Status.CONVERGED) & ~(xp.asarray(error) > 0)
+        others = effort, exists, select(exact, grad, zeros_like(grad)), key
         if kinked is None:
             point = _Point(params, params, params)
-            return Derivative(objective, batch, point, hessian, at_minimum.definite(metric), effort)
+            return Derivative(
+                objective, batch, point, hessian, at_minimum.definite(metric), *others
+            )
 
         scale = jax.tree.map(
             lambda x: xp.where(x > 0, x, xp.inf).clip(max=_MOST_SCALE), metric.scale
         )
         scale = kinked.pooled(scale)
         steps = mul(scale, scale)
-        point = _Point(
-            params, sub(params, mul(steps, objective.with_ridge(params, anchor.grad))), steps
-        )
+        point = _Point(params, sub(params, mul(steps, grad)), steps)
         metric = on_face(
             metric, scale, lambda v: _free(kinked, point, v), not kinked.is_elastic_net(), key
         )
-        return Derivative(objective, batch, point, hessian, metric, effort)
+        return Derivative(objective, batch, point, hessian, metric, *others)
 
     def forward(self, tangents: Inputs) -> PyTree:
         """ẋ, in at least float32."""
@@ -101,21 +113,47 @@ class Derivative(NamedTuple):
         pull = sub(_divided(shift, steps), add(self.hessian(shift), grad))
         return centring.stored_change(objective, add(shift, self._solve(pull)))
 
-    def backward(self, moving: Inputs, cotangent: PyTree) -> Inputs:
-        """The transpose of `forward`, for the inputs that are `moving`."""
+    def backward(self, moving: Inputs, cotangent: PyTree) -> tuple[Inputs, jax.Array]:
+        """The transpose of `forward` for the `moving` inputs, and whether to doubt it."""
         objective, (params, _, steps) = self.objective, self.point
         cotangent = centring.local_grad(objective, widen(cotangent))
         solved = self._solve(cotangent)
         found = sensitivity.pull(objective, params, self.batch, moving, _negative(solved))
+        amplified = conditioning.amplifies(self.metric, cotangent, solved)
         if is_empty(moving.penalty):
-            return found._replace(penalty=moving.penalty)
+            return found._replace(penalty=moving.penalty), amplified
         shift = None
         if objective.penalty.nonsmooth() is not None:
             shift = add(sub(cotangent, self.hessian(solved)), _divided(solved, steps))
         cotangents = _negative(solved), shift
-        return found._replace(
-            penalty=_pull_penalty(objective.penalty, self.point, moving.penalty, cotangents)
-        )
+        by_penalty = _pull_penalty(objective.penalty, self.point, moving.penalty, cotangents)
+        return found._replace(penalty=by_penalty), amplified
+
+    def checked(self, moving: Inputs, vector: PyTree, transposed: bool) -> PyTree:
+        """Either map. It is NaN if it changes with the errors that x and the solve may have."""
+        penalty, params = self.objective.penalty, self.point.params
+        if penalty.ridge() is None or penalty.nonsmooth() is not None:
+            return self.backward(moving, vector)[0] if transposed else self.forward(vector)
+        wide = is_wide(self.objective, params)
+        # Forward, the error is not in the solution's size, so P has to tell.
+        noise = self.metric.unscaled(pick(random_signs(self.key, params, 1), 0))
+        weak = wide or conditioning.amplifies(self.metric, noise, self.metric.solve(noise))
+
+        def polished(x: PyTree) -> PyTree:
+            """A Newton step further, so with another error."""
+            exactly = self._solve if wide and not isinstance(self.metric, Hessian) else None
+            return conditioning.shaken(sub(x, (exactly or self.metric.solve)(self.grad)), self.key)
+
+        def trial(again: Scalar) -> tuple[PyTree, Scalar]:
+            point = self.point._replace(params=when(again, polished, params))
+            effort = self.effort._replace(aim=self.effort.aim * xp.where(again, 1e-4, 1))
+            other = self._replace(point=point, effort=effort)
+            if not transposed:
+                return other.forward(vector), xp.asarray(weak)
+            shaken = select(again, conditioning.shaken(widen(vector), self.key), widen(vector))
+            return other.backward(moving, shaken)
+
+        return conditioning.confirmed(trial)
 
     def _solve(self, target: PyTree) -> PyTree:
         """D y, for the y that solves the system with D `target` on the right."""
@@ -136,13 +174,13 @@ class Derivative(NamedTuple):
 def linear_map(
     objective: FiniteSum, state: State, method: Method, moving: Inputs, transposed: bool
 ) -> Callable[[PyTree], PyTree]:
-    """`forward` or `backward`, with the dtypes that JAX expects. It is NaN if the run diverged."""
-    derivative, sound = Derivative.at(objective, state, method), state.status != Status.DIVERGED
+    """`forward` or `backward`, with the dtypes that JAX expects. It is NaN if there is none."""
+    derivative = Derivative.at(objective, state, method)
     structure, shapes = signature(moving if transposed else state.params)
 
     def apply(vector: PyTree) -> PyTree:
-        found = derivative.backward(moving, vector) if transposed else derivative.forward(vector)
-        found = jax.tree.map(lambda x: xp.where(sound, x, xp.nan), found)
+        found = derivative.checked(moving, vector, transposed)
+        found = jax.tree.map(lambda x: xp.where(derivative.exists, x, xp.nan), found)
         return strong(found, structure.unflatten(shapes))
 
     return apply

@@ -27,6 +27,7 @@ from scsg_jax._runtime.settings import relaxed
 from scsg_jax._solve.placement import Placement
 from scsg_jax._solve.problem import Problem
 from scsg_jax._solve.result import Result
+from scsg_jax._solve.trouble import warn_of_lost_derivative
 from scsg_jax._state import State
 
 
@@ -47,6 +48,11 @@ class _Evaluator:
 
     @relaxed
     def __call__(self, fit: _Fit, vector: PyTree, transposed: bool, lanes: Lanes) -> PyTree:
+        found = self._compute(fit, vector, transposed, lanes)
+        warn_of_lost_derivative(fit.state.status, vector, found)
+        return found
+
+    def _compute(self, fit: _Fit, vector: PyTree, transposed: bool, lanes: Lanes) -> PyTree:
         if self.host is None:
             return _compiled(fit, vector, transposed, lanes)
         objective, terms = self.host

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 
 from scsg_jax._basics import checks
-from scsg_jax._basics.tree import is_traced
+from scsg_jax._basics.algebra import all_finite
+from scsg_jax._basics.tree import PyTree, is_traced
 from scsg_jax._data.resolution import least_resolved_column
 from scsg_jax._objective.build import check_labels
 from scsg_jax._runtime import settings
@@ -54,6 +55,19 @@ def warn_of_flawed_data(problem: Problem, statuses: jax.Array) -> None:
     lost = not is_traced(statuses) and (statuses == Status.DIVERGED).all()
     if lost and (flaw := problem.intake.first_flaw()):
         checks.warn(f"every run diverged; {flaw}, so fill that in or drop the row.")
+
+
+def warn_of_lost_derivative(status: jax.Array, vector: PyTree, derivative: PyTree) -> None:
+    """For a NaN that neither the run nor the given `vector` explains."""
+    if is_traced((status, vector, derivative)) or all_finite(derivative):
+        return
+    if all_finite(vector) and (status != Status.DIVERGED).all():
+        checks.warn(
+            "the fit's derivative is NaN, because it cannot be had. Either the minimiser rests on "
+            "kinks of the loss, as with abs or a hinge, so smooth those; or the Hessian is so "
+            "nearly singular that rounding hides it, so raise the ridge or use float64 "
+            "(jax_enable_x64)."
+        )
 
 
 def _cure_for_divergence(problem: Problem, state: State) -> str:

@@ -1,0 +1,54 @@
+"""Whether a derivative survives rounding, where only a weak ridge makes the minimiser unique.
+
+The solve then divides the error of the fit, and its own, by that ridge.
+"""
+
+from collections.abc import Callable
+
+import jax
+
+from scsg_jax._basics import xp
+from scsg_jax._basics.algebra import norm_sq, select, zeros_like
+from scsg_jax._basics.tree import PyTree, Scalar, strong
+from scsg_jax._curvature.metric import Metric, random_signs
+from scsg_jax._runtime.control import while_loop
+
+_AMPLIFIED = 1e3
+_AGREEMENT = 0.03
+
+
+def amplifies(metric: Metric, target: PyTree, solved: PyTree) -> jax.Array:
+    """Whether a solution is far larger than the diagonal of P would make it."""
+    return ~(norm_sq(metric.unscaled(solved)) <= _AMPLIFIED**2 * norm_sq(metric.scaled(target)))
+
+
+def shaken(tree: PyTree, key: jax.Array) -> PyTree:
+    """With other last digits."""
+    signs = random_signs(key, tree, 1)
+    return jax.tree.map(lambda x, s: x + 2 * xp.eps(x.dtype) * s[0] * x, tree, signs)
+
+
+def confirmed(trial: Callable[[Scalar], tuple[PyTree, jax.Array]]) -> PyTree:
+    """`trial(False)` gives a result and whether to doubt it. If so, `trial(True)` must agree.
+
+    A program holds only one copy of `trial`.
+    """
+    if xp.on_host():
+        first, doubt = trial(False)
+        return jax.tree.map(_agreed, first, trial(True)[0]) if doubt else first
+    once = jax.jit(lambda again: strong(trial(again)))
+
+    def attempt(loop: tuple) -> tuple:
+        again, _, first = loop
+        new, doubt = once(again)
+        return xp.bool_(True), doubt & ~again, select(again, jax.tree.map(_agreed, first, new), new)
+
+    no = xp.bool_(False)
+    return while_loop(lambda x: x[1], attempt, (no, ~no, zeros_like(once.eval_shape(no)[0])))[2]
+
+
+def _agreed(first: jax.Array, second: jax.Array) -> jax.Array:
+    if not first.size:
+        return first
+    close = abs(first - second).max() <= _AGREEMENT * abs(first).max()
+    return xp.where(close, first, xp.nan).astype(first.dtype)
