@@ -8,18 +8,25 @@ from collections.abc import Callable
 import jax
 
 from scsg_jax._basics import xp
-from scsg_jax._basics.algebra import norm_sq, select, zeros_like
+from scsg_jax._basics.algebra import norm_sq, ravel, select, zeros_like
 from scsg_jax._basics.tree import PyTree, Scalar, strong
 from scsg_jax._curvature.metric import Metric, random_signs
 from scsg_jax._runtime.control import while_loop
 
 _AMPLIFIED = 1e3
 _AGREEMENT = 0.03
+_VISIBLE = 200  # ε of the diagonal
 
 
 def amplifies(metric: Metric, target: PyTree, solved: PyTree) -> jax.Array:
     """Whether a solution is far larger than the diagonal of P would make it."""
     return ~(norm_sq(metric.unscaled(solved)) <= _AMPLIFIED**2 * norm_sq(metric.scaled(target)))
+
+
+def drowns(metric: Metric, ridges: PyTree) -> jax.Array:
+    """Whether rounding hides most parameters' ridge, which leaves a wide model's fit to chance."""
+    shares = ravel(jax.tree.map(lambda x, ridge: ridge * x * x, metric.scale, ridges))[0]
+    return 2 * ((shares > 0) & (shares < _VISIBLE * xp.eps(shares.dtype))).sum() > len(shares)
 
 
 def shaken(tree: PyTree, key: jax.Array) -> PyTree:

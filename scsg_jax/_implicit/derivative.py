@@ -81,6 +81,8 @@ class Derivative(NamedTuple):
         exists = state.status != Status.DIVERGED
         if not objective.is_ready_made:
             exists &= ~rests_on_kinks(objective, anchor, batch, metric, key)
+        if kinked is None and objective.size < optax.tree.size(params):
+            exists &= ~conditioning.drowns(metric, objective.penalty.ridges(params))
         grad = objective.with_ridge(params, anchor.grad)
         exact = (state.status == Status.CONVERGED) & ~(xp.asarray(error) > 0)
         others = effort, exists, select(exact, grad, zeros_like(grad)), key
@@ -139,15 +141,19 @@ class Derivative(NamedTuple):
         noise = self.metric.unscaled(pick(random_signs(self.key, params, 1), 0))
         weak = wide or conditioning.amplifies(self.metric, noise, self.metric.solve(noise))
 
-        def polished(x: PyTree) -> PyTree:
-            """A Newton step further, so with another error."""
-            exactly = self._solve if wide and not isinstance(self.metric, Hessian) else None
-            return conditioning.shaken(sub(x, (exactly or self.metric.solve)(self.grad)), self.key)
+        iterative = wide and not isinstance(self.metric, Hessian)
+
+        def nudged(x: PyTree) -> PyTree:
+            """With another error, and a Newton step further if P is good for one."""
+            x = x if iterative else sub(x, self.metric.solve(self.grad))
+            return conditioning.shaken(x, self.key)
 
         def trial(again: Scalar) -> tuple[PyTree, Scalar]:
-            point = self.point._replace(params=when(again, polished, params))
-            effort = self.effort._replace(aim=self.effort.aim * xp.where(again, 1e-4, 1))
-            other = self._replace(point=point, effort=effort)
+            aim = self.effort.aim * xp.where(again, 1e-4, 1e-2 if iterative else 1)
+            other, x = self._replace(effort=self.effort._replace(aim=aim)), params
+            if iterative:  # iterations leave an error along the directions that only the ridge sees
+                x = sub(x, other._solve(self.grad))
+            other = other._replace(point=self.point._replace(params=when(again, nudged, x)))
             if not transposed:
                 return other.forward(vector), xp.asarray(weak)
             shaken = select(again, conditioning.shaken(widen(vector), self.key), widen(vector))
