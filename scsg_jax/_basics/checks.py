@@ -20,7 +20,7 @@ def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
     """From the user's own line."""
     frame: Any = sys._getframe()
     level = 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("scsg_jax."):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("scsg_jax.", "jax.")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 
