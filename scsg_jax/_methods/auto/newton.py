@@ -35,6 +35,7 @@ _QUADRATIC = 1.15  # and up to which the loss does not fade; an exponential tail
 _SEEN = 5  # the aim is this much looser for a gap that was measured at the stage end itself
 _SEEN_IF_SMALL = 5e-6  # on small data a stage costs little, and gives the parameters six digits
 _FADING = 4  # on that gap, for curvature that fell along the step
+_FAR = 200  # and more, by the share of its decrement that the step left: P may no longer hold
 _UNDAMPED = 1e-3  # below this μ, a step that falls short shows a loss whose curvature fades
 _WARINESS = 0.3  # the share of `saddle.cancelled` that damps a step on an indefinite Hessian
 _SLOW_SKIMS = 3  # that are put up with, since they cost about as much as one survey
@@ -95,7 +96,8 @@ class Newton:
 
         most = xp.maximum(decrement, gain)
         series = gap.series(objective, evidence, memory)
-        unfinished = xp.where(xp.isfinite(left), _FADING * left, xp.where(held, gain / 10, series))
+        measured = left * (_FADING + _FAR * xp.fmin(left / decrement, 0.1))
+        unfinished = xp.where(xp.isfinite(left), measured, xp.where(held, gain / 10, series))
         seen = left / (_SEEN if anchor.pool else _SEEN_IF_SMALL)
         remainder = Remainder(
             gap=xp.fmin(most * xp.where(believed, 1, 1e4), seen),
