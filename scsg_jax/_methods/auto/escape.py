@@ -39,11 +39,11 @@ def along(
     objective: FiniteSum, batch: Batch, evidence: Evidence, direction: PyTree, due: Scalar
 ) -> Escape:
     """A point that is clearly better than the stage end, along a `direction` of curvature −1."""
-    here, penalty = evidence.found.end.params, objective.penalty
+    here, penalty, typical = evidence.found.end.params, objective.penalty, evidence.anchor.bulk
     enough = 10 * xp.maximum(AIM * evidence.scale, xp.eps(evidence.size.dtype) * evidence.size)
 
     def attempt(last: Escape) -> Escape:
-        length = xp.sqrt(2 * _FIRST_GAIN * evidence.anchor.bulk)
+        length = xp.sqrt(2 * _FIRST_GAIN * xp.where(typical > 0, typical, 1))
         length *= xp.where(last.tries & 1, -1, 1) * _SHRINK ** -xp.real(last.tries >> 1)
         stored = centring.to_stored(objective, penalty.enter(add_scale(here, length, direction)))
         point = centring.to_local(objective, stored)

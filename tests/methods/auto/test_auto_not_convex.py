@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from common import KEY, OPTIMUM, A, Y
 from scipy import optimize, special, stats
@@ -80,3 +81,10 @@ def test_a_mixture_on_many_rows_keeps_both_parts(optimised):
         assert result.status == sj.Status.CONVERGED
         assert value(np.asarray(result.params, float)) < best + 1e-5
         assert abs(result.params[:2].sum()) < 10  # nothing depends on it, so it should not drift
+
+
+def test_a_concave_loss_in_a_ball_finds_the_principal_axis():
+    rows, ball = A * [1, 2, 1, 1], sj.penalties.constraint(optax.projections.projection_l2_ball)
+    result = sj.minimize(lambda w, a: -0.5 * (a @ w) ** 2, np.zeros(4), rows, key=KEY, penalty=ball)
+    axis = np.linalg.eigh(rows.T @ rows)[1][:, -1]
+    assert abs(result.params @ axis) == pytest.approx(1, abs=1e-3)
