@@ -128,12 +128,13 @@ def fit_hessian(objective: FiniteSum, site: Site, sample: Batch) -> Fit:
         strengths = None if ridge is None else ridge * scale * scale
         both = strong((found.vectors, eigen.judge(found, grad * scale, offsets, strengths)))
         if objective.may_have_saddles:
-            both = when((downhill != 0).any() & (site.wariness > 0), wary, both)
+            indefinite = (downhill != 0).any() & (site.wariness > 0)
+            both = when(indefinite, lambda x: (wary(*x), *x[1:]), (both, params, scale * seen))[0]
         return both[0], *both[1], downhill, found.rounds
 
-    def wary(both: tuple[jax.Array, eigen.Judgement]) -> tuple[jax.Array, eigen.Judgement]:
-        added = site.wariness * saddle.cancelled(objective, params, sample, unravel(scale * seen))
-        return eigen.with_diagonal(*both, added)
+    def wary(both: Any, params: PyTree, units: jax.Array) -> tuple[jax.Array, eigen.Judgement]:
+        added = site.wariness * saddle.cancelled(objective, params, sample, unravel(units))
+        return eigen.with_diagonal(both[0], both[1], added)
 
     if objective.penalty.nonsmooth() is None:
         root, yes = inverse_factor(matrix), xp.ones(size, bool)
