@@ -43,12 +43,6 @@ class AutodiffSum(FiniteSum):
         return Structure(layers=layers if left <= SMALL_MODEL else None)
 
     @property
-    def may_have_saddles(self) -> bool:
-        """A function of one sum of looked-up numbers has no symmetry that could make one."""
-        layers = self.structure.layers
-        return not layers or bool(layers.products) or sum(x.size for x in layers.sums) > 1
-
-    @property
     def modes(self) -> Modes:
         return modes_of(self.function)
 

@@ -35,6 +35,7 @@ from scsg_jax._objective.linear import LinearSum
 from scsg_jax._penalties.base import Mask, Penalty
 from scsg_jax._runtime.control import to_host
 from scsg_jax._sampling.batches import power_of_two
+from scsg_jax._tracing.convexity import is_convex
 from scsg_jax._tracing.differentiable import differentiable
 from scsg_jax._tracing.finding import param_types
 from scsg_jax._tracing.functions import Function
@@ -67,6 +68,8 @@ class Terms(NamedTuple):
             loss, penalty = jax.device_put(loss), to_host(penalty)
         kind = LinearSum if isinstance(self.loss, HeldLoss) else AutodiffSum
         objective = kind(data, penalty, loss, has_tol, self.dtypes, np.False_)
+        if objective.is_ready_made or (kind is AutodiffSum and is_convex(self.loss)):
+            objective = dataclasses.replace(objective, may_have_saddles=False)
         if (layers := objective.structure.layers) is not None:
             objective = dataclasses.replace(objective, data=_paced(data, layers, loss))
         check_labels(objective, most=_LABELS_CHECKED)

@@ -103,6 +103,7 @@ class FiniteSum(Objective):
         blurred: Whether that precision loses how some column of the data varies.
         centre: Subtracted from a linear model's features; see `centring`.
         has_gap: Whether the run may end on a sample.
+        may_have_saddles: False if the loss is known to be convex.
     """
 
     data: Data
@@ -113,6 +114,7 @@ class FiniteSum(Objective):
     blurred: Any = False
     centre: jax.Array | None = None
     has_gap: bool = static(default=False)
+    may_have_saddles: bool = static(default=True)
 
     # What a subclass defines, beside the compact gradients of `Objective`.
 
@@ -128,10 +130,6 @@ class FiniteSum(Objective):
     def is_ready_made(self) -> bool:
         """Whether all of the loss is the package's own, which makes it convex and free of kinks."""
         return False
-
-    @property
-    def may_have_saddles(self) -> bool:
-        return not self.is_ready_made
 
     @property
     def modes(self) -> Modes:
