@@ -244,8 +244,8 @@ def auto() -> Method:
 
     With `gap`, it reads only as much as that accuracy needs. Otherwise it reports `CONVERGED` only
     from all the data, and means a relative gap below 1e-4 by it; it aims below 1e-6. Where rounding
-    keeps it from that, it reports `STALLED`. It is meant for smooth convex losses.
-    `result.state.memory` shows what it chose: `batch_size`, `minibatch_size`, `inner_steps`,
-    `step_size`, `momentum`, `decrement` and `undone`.
+    keeps it from that, it reports `STALLED`. It is meant for smooth losses. If one is not convex,
+    `CONVERGED` means a local minimum. `result.state.memory` shows what it chose: `batch_size`,
+    `minibatch_size`, `inner_steps`, `step_size`, `momentum`, `decrement` and `undone`.
     """
     return Auto()
