@@ -37,8 +37,10 @@ class Gap(NamedTuple):
 
 
 def of_all(evidence: Evidence, left: Remainder) -> Gap:
-    """For data that is never sampled."""
-    return Gap(left.unfinished + evidence.noise, evidence.found.gain)
+    """For data that is never sampled. A step that damping held back shows no end to the gains."""
+    gain, noise = evidence.found.gain, evidence.noise
+    endless = evidence.held_back & (gain > 40 * noise)
+    return Gap(xp.where(endless, xp.inf, left.unfinished + noise), gain)
 
 
 def estimate(

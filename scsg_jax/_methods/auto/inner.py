@@ -170,11 +170,10 @@ class InnerSteps:
             patience=4,
             wants_new_batch=True,
         )
-        # Steps that gained nearly what the slope promised were held back. And at the end damping
-        # must go altogether, or it would pass for convergence.
-        held_back = found.whole_rise < 0.9 * found.whole_slope
+        # At the end damping must go altogether, or it would pass for convergence.
         finishing = (memory.batch_size == objective.size) & (found.gain <= 1e-5 * evidence.scale)
-        relief = xp.where(finishing, xp.clip(fit.overdamping, 1, 1e3), xp.where(held_back, 8, 1))
+        relief = xp.where(evidence.held_back, 8, 1)
+        relief = xp.where(finishing, xp.clip(fit.overdamping, 1, 1e3), relief)
         trust = xp.where(overshot, xp.where(found.length > 0.05, 1 / 2, 1 / 8), 1.5)
         return remainder, memory._replace(
             unrest=memory.damping * xp.where(overshot, 2, 1 / relief),

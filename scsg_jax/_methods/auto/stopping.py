@@ -70,6 +70,11 @@ class Evidence(NamedTuple):
         return (self.found.length < 1) & ~(self.found.whole_rise <= self.noise)
 
     @property
+    def held_back(self) -> jax.Array:
+        """Whether the step gained nearly what its slope promised."""
+        return self.found.whole_rise < 0.9 * self.found.whole_slope
+
+    @property
     def scale(self) -> jax.Array:
         return self.relative_to(1)
 

@@ -145,3 +145,17 @@ def test_other_methods_have_no_gap():
 def test_a_gap_must_be_one_positive_number(gap):
     with pytest.raises(ValueError, match="gap must be"):
         sj.minimize(loss, START, DATA, key=KEY, gap=gap)
+
+
+@pytest.mark.parametrize("levels", [2, 600])
+def test_a_small_gain_is_no_small_gap_if_damping_held_the_step_back(levels):
+    """The loss is 1 at the start, and about −10⁸ at the minimum."""
+
+    def poisson(w, row):
+        return jax.numpy.exp(w[row[0]]) - row[1] * w[row[0]]
+
+    level, counts = np.arange(6000) % levels, np.round(1e7 * np.exp(X[:6000, 0] / 5))
+    result = sj.minimize(poisson, np.zeros(levels), (level, counts), key=KEY, gap=1e5)
+    means, w = np.bincount(level, counts) * levels / 6000, np.asarray(result.params, float)
+    assert result.status == sj.Status.CONVERGED
+    assert np.mean(np.exp(w) - means * (w + 1 - np.log(means))) < 1e5
