@@ -49,6 +49,13 @@ def cases() -> Iterator[Case]:
     yield Case("weights", "logistic", X, labels, (1e-3,), counts=rng.geometric(0.4, N) - 1)
     yield Case("lasso, 4 of 40", "least_squares", wide, few, (3e-3, 5e-4), l1=0.02)
     yield Case("l1 logistic, by hand", "logistic", X, labels, (1e-3,), l1=0.01, own=True)
+    tails = rng.standard_t(6, (2 * N, 12)).astype(np.float32)
+    uneven = tails.sum(axis=1) + rng.normal(size=2 * N) * (0.5 + abs(tails[:, 0]))
+    yield Case("t₆ columns, uneven noise", "least_squares", tails, uneven, (2e-3, 5e-4))
+    cost = (60 * (1 + rng.pareto(1.5, N)) * rng.lognormal(0, 0.6, N)).astype(np.float32)
+    yield Case(
+        "an amount of money", "least_squares", cost[:, None], np.log(cost) + noise / 9, (1e-2,)
+    )
 
     columns = rng.standard_normal((1100, N // 10), np.float32)  # too many for a whole Hessian
     for j in range(1, len(columns)):
@@ -60,8 +67,8 @@ def cases() -> Iterator[Case]:
     yield Case("large, l1", "logistic", large, labels, (1e-2, 1e-3), l1=1e-3)
 
 
-def true_gap(case: Case) -> Callable[[Any], float]:
-    """f − f* in float64. Integer weights are repeated rows.
+def true_gap(case: Case) -> tuple[Callable[[Any], float], float]:
+    """f − f* in float64, and tr(H⁻¹ Cov ∇fᵢ) if it is smooth. Integer weights are repeated rows.
 
     For a large model, f* is where the default run ends.
     """
@@ -74,7 +81,8 @@ def true_gap(case: Case) -> Callable[[Any], float]:
 
     end = weights(solver(case)(KEY).params)
     best = model.minimum(end) if X.shape[1] < 1000 else model.value(end)
-    return lambda params: model.value(weights(params)) - best
+    variation = np.nan if case.l1 or case.counts is not None else model.variation(end)
+    return lambda params: model.value(weights(params)) - best, variation
 
 
 def solver(case: Case) -> Callable[..., sj.Result]:
@@ -106,13 +114,17 @@ def flags(parser: argparse.ArgumentParser) -> None:
 
 def main(seeds: int, match: str) -> None:
     keys = jax.random.split(KEY, seeds)
-    header("Request, seeds within it, worst gap over it, passes, and those over the cheapest stop")
+    header(
+        "Request, seeds within it, worst gap over it, passes, those over the cheapest stop, and "
+        "the examples drawn over tr(H⁻¹ Cov ∇fᵢ) / (2 gap)"
+    )
     for case in (case for case in cases() if match in case.name):
-        solve, gap = solver(case), true_gap(case)
+        solve, (gap, variation) = solver(case), true_gap(case)
         for request in case.gaps:
             results = [solve(key, gap=request) for key in keys]
             gaps = np.array([gap(result.params) for result in results]) / request
             passes = float(np.mean([result.passes for result in results]))
             least = float(np.mean([cheapest(solve, key, gap, request) for key in keys[:8]]))
             within = f"{(gaps <= 1).sum()} of {len(keys)}"
-            row(case.name, request, within, float(gaps.max()), passes, passes / least)
+            waste = passes * len(case.y) / (variation / (2 * request))
+            row(case.name, request, within, float(gaps.max()), passes, passes / least, waste)

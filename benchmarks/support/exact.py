@@ -55,6 +55,14 @@ class Model(NamedTuple):
             _link(self.kind, A @ w.T, self.y)[0].mean() + (lasso * abs(w) + ridge * w**2 / 2).sum()
         )
 
+    def variation(self, weights: np.ndarray) -> float:
+        """tr(H⁻¹ Cov ∇fᵢ), for one output. The minimiser of B rows has a gap of this over 2B."""
+        A = np.column_stack([self.X, np.ones(len(self.X))])
+        _, residuals, curvatures = _link(self.kind, A @ weights.T, self.y)
+        ridge = np.diag(np.append(np.full(self.X.shape[1], self.l2), 0))
+        hessian = (A.T * curvatures[:, 0, 0]) @ A / len(A) + ridge
+        return float(np.trace(np.linalg.solve(hessian, np.cov(A * residuals, rowvar=False))))
+
     def _newton(self, A, w, lasso, ridge, softness):
         def value(w):
             penalty = lasso * np.hypot(w, softness) + ridge * w**2 / 2

@@ -24,6 +24,7 @@ _LEAST_RATE, _MOST_RATE = 1 / 3, 0.95  # allowed for the share of the gap that a
 _MARGIN = 1.5  # on a geometric series, whose rate worsens as the easy directions finish
 _HIDDEN = 10  # gains that slow directions may still hold
 _HIDDEN_IF_GENERAL = 100  # if P knows nothing of the loss; with rare levels it has been 70
+_SLIGHT = 1e-4  # of the scale: a smaller gain is too rough to compare with its slope
 _RARE = 2  # the margin on what rare levels hide, whose estimate is about right on average
 _GROWTH, _LEAST_GROWTH, _MOST_GROWTH = 4, 1.5, 32
 _NEARLY_ALL = 0.6
@@ -39,7 +40,7 @@ class Gap(NamedTuple):
 def of_all(evidence: Evidence, left: Remainder) -> Gap:
     """For data that is never sampled. A step that damping held back shows no end to the gains."""
     gain, noise = evidence.found.gain, evidence.noise
-    endless = evidence.held_back & (gain > 40 * noise)
+    endless = evidence.held_back & (gain > 40 * noise + _SLIGHT * evidence.scale)
     return Gap(xp.where(endless, xp.inf, left.unfinished + noise), gain)
 
 
