@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from scsg_jax._basics import xp
-from scsg_jax._basics.algebra import as_rows, as_stack, ravel, sub, zeros_like
+from scsg_jax._basics.algebra import as_rows, as_stack, ravel, sub
 from scsg_jax._basics.counter import word
 from scsg_jax._basics.tree import PyTree, pytree, strong
 from scsg_jax._basics.xp import matmul
@@ -86,8 +86,7 @@ def fit_hessian(objective: FiniteSum, site: Site, sample: Batch) -> Fit:
     params, (grad, unravel) = site.params, ravel(objective.with_ridge(site.params, site.grad))
     size, error, ridge = len(grad), objective.product_error(grad.dtype), None
     if objective.penalty.ridge() is not None:
-        ones = jax.tree.map(xp.ones_like, params)
-        ridge = ravel(objective.with_ridge(ones, zeros_like(params)))[0]
+        ridge = ravel(objective.ridge_diagonal(params))[0]
 
     def products(basis: jax.Array) -> tuple[jax.Array, ...]:
         """H times each row of `basis`, and the examples' mean and mean square slope along it."""

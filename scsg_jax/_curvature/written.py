@@ -35,7 +35,7 @@ def shapes_for(objective: FiniteSum, layers: Layers) -> list[Shape]:
 def fit_layers(objective: AutodiffSum, site: Site, sample: Examples, key: jax.Array) -> Fit:
     layers, params = objective.structure.layers, site.params
     assert layers is not None
-    diagonal = ridges = _ridges(objective, params)
+    diagonal = ridges = objective.ridge_diagonal(params)
     damping, reads = zeros_like(params), word(0)
     if layers.direct:
         own = objective.call(sums.in_direct_uses, sample, params, site.secant, key)[1]
@@ -84,14 +84,10 @@ def _blocks(
     seen = objective.call(sums.in_products, sample, site.params, site.secant, key, coupled)[0]
     for product, shape, own in zip(layers.products, shapes, seen, strict=True):
         kinked = nonsmooth and product.bias and nonsmooth.flags(scale)[product.bias.leaf]
-        layer = _layer(product, own, sample, _ridges(objective, scale), added)
+        layer = _layer(product, own, sample, objective.ridge_diagonal(scale), added)
         fits.append(fit_block(layer._replace(centred=not kinked), shape, site, scale, key))
         scale = fits[-1].scale
     return fits
-
-
-def _ridges(objective: FiniteSum, params: PyTree) -> PyTree:
-    return objective.with_ridge(jax.tree.map(xp.ones_like, params), zeros_like(params))
 
 
 def _lookups(objective: AutodiffSum, layers: Layers, site: Site, key: jax.Array) -> tuple:

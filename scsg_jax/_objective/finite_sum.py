@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from scsg_jax._basics import xp
-from scsg_jax._basics.algebra import add, add_scale, norm_sq, pick, sub
+from scsg_jax._basics.algebra import add, add_scale, norm_sq, pick, sub, zeros_like
 from scsg_jax._basics.tree import Constant, PyTree, Scalar, pytree, static, working_dtype
 from scsg_jax._data.base import Data, Visit
 from scsg_jax._objective.total import Total
@@ -230,6 +230,10 @@ class FiniteSum(Objective):
     ) -> tuple[PyTree, PyTree]:
         """Some first `derivative` of the examples' losses, and its change along `direction`."""
         return self.modes.change(derivative, lambda x: self.losses(x, examples), params, direction)
+
+    def ridge_diagonal(self, like: PyTree) -> PyTree:
+        """The ridge's strength for each entry."""
+        return self.with_ridge(jax.tree.map(xp.ones_like, like), zeros_like(like))
 
     def product_error(self, dtype: Any) -> float:
         """The relative error of `products`."""
