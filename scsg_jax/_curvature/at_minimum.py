@@ -8,26 +8,35 @@ import optax
 from scsg_jax._basics import xp
 from scsg_jax._basics.tree import PyTree, strong
 from scsg_jax._curvature.metric import Metric
-from scsg_jax._curvature.models import Damping, model_for
+from scsg_jax._curvature.models import Damping, Model, model_for
 from scsg_jax._curvature.survey import Guide, Survey, num_probes, survey
 from scsg_jax._curvature.whole import ABSENT, Hessian
 from scsg_jax._objective.finite_sum import FiniteSum, Secant
 from scsg_jax._sampling import prng
 from scsg_jax._sampling.batches import Batch
 
+_PER_LEVEL = 0.1  # typical examples that are added to each looked-up level
+
 
 def measure(
-    objective: FiniteSum, params: PyTree, batch: Batch, guide: Guide | None, key: jax.Array
+    objective: FiniteSum,
+    params: PyTree,
+    batch: Batch,
+    guide: Guide | None,
+    key: jax.Array,
+    model: Model | None = None,
 ) -> tuple[Survey, Metric]:
     """The batch's survey, and a P that has only the damping that keeps it definite.
 
     The guide says which examples matter. Without one, P is fitted twice if it rests on a sample.
     """
-    model, (survey_key, fit_key, probe_key) = model_for(objective, params), prng.split(key, 3)
+    model = model or model_for(objective, params)
+    survey_key, fit_key, probe_key = prng.split(key, 3)
 
     def fit(guide: Guide) -> tuple[Survey, Metric]:
         seen = survey(objective, params, batch, guide, model.layout, survey_key)
         damping = Damping(Secant(0 * seen.bulk, seen.bulk), model.least_added_share)
+        damping = damping._replace(level_share=_PER_LEVEL / xp.real(seen.size))
         return seen, model.fit(objective, seen, batch, damping, guide, fit_key).metric
 
     if guide is None:

@@ -38,6 +38,7 @@ class Site(NamedTuple):
     extents: PyTree = None  # over the batch, if they were measured; see `extents`
     batch: Batch | None = None  # for a fit that reads all of it
     spare_passes: Scalar = 0  # what a better P may cost
+    level_share: Scalar = None  # in place of `added_share` for lookups, whose diagonal is exact
     wariness: Scalar = 0.0  # the share of `saddle.cancelled` that an indefinite Hessian gets
 
     def unseen_scale(self, grad: jax.Array) -> jax.Array:

@@ -43,7 +43,8 @@ class Damping(NamedTuple):
     new_batch: Scalar = True  # whether the guide's extents are those of other examples
     overshot: Scalar = False  # whether a ridge has proved too little damping
     spare_passes: Scalar = -1  # what a better P may cost; negative if it could not be used
-    wariness: Scalar = 0.0  # as in `Site`
+    wariness: Scalar = 0.0  # this and the next are as in `Site`
+    level_share: Scalar = None
 
 
 class Whole(NamedTuple):
@@ -185,6 +186,7 @@ def _site(seen: Survey, damping: Damping, guide: Guide) -> Site:
         added_share=damping.added_share,
         previous=guide.diagonal,
         wariness=damping.wariness,
+        level_share=damping.level_share,
     )
 
 

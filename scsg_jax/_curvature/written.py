@@ -98,7 +98,8 @@ def _lookups(objective: AutodiffSum, layers: Layers, site: Site, key: jax.Array)
     in_params = functools.partial(sums.from_tables, objective.for_kernels(), site.params)
     tables = objective.over(batch, _in_tables, site.params, site.secant, key)
     typical = sum(x.sum() for x in tables) / sum(layers.sums[x.sum].size for x in layers.lookups)
-    added = [xp.full_like(x, site.added_share * typical) for x in tables]
+    share = site.added_share if site.level_share is None else site.level_share
+    added = [xp.full_like(x, share * typical) for x in tables]
     return in_params(tables, key), in_params(added, key)
 
 
