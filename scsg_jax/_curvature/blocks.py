@@ -1,7 +1,7 @@
 """Fitting one block of a `Layered` P, from a sample of its features and of the link's curvature."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -66,6 +66,7 @@ class Layer(NamedTuple):
     added: Scalar = 0.0  # likewise: what other uses of the weights add to the diagonal
     gains: jax.Array | None = None  # (K,): each output's curvature over the average
     centred: bool = True  # whether its bias may move with its weights, if it has one
+    exact: Callable[..., tuple] | None = None  # may replace a sparse sample's `column_sums`
 
 
 class Fitted(NamedTuple):
@@ -103,6 +104,12 @@ def fit_block(layer: Layer, shape: Shape, site: Site, scale: PyTree, key: jax.Ar
     return Fitted(block, scale, columns.overdamping, least * each.min() ** 2, resolution)
 
 
+def column_sums(features: Any, masses: jax.Array, units: jax.Array) -> tuple:
+    """The total mass, and each column's weighted sum and sum of squares, the latter in `units`."""
+    sums = (x.transpose_dot(masses[:, None])[0] for x in (features, features.squared(units)))
+    return masses.sum() + TINY, *sums
+
+
 def _columns(layer: Layer, site: Site) -> _Columns:
     """Each column's weighted variance, with the ridge and the damping."""
     features, masses, mass = layer.features, layer.masses, layer.masses.sum() + TINY
@@ -119,9 +126,10 @@ def _columns(layer: Layer, site: Site) -> _Columns:
             centre = rows[0] + matmul(masses, rows - rows[0]) / mass
         spread = matmul(masses, ((rows - centre) / units) ** 2)
     else:
+        found = column_sums(features, masses, units)
+        mass, sums, squares = found if layer.exact is None else layer.exact(units, found)
         if layer.bias is not None:
-            centre = features.transpose_dot(masses[:, None])[0] / mass
-        squares = features.squared(units).transpose_dot(masses[:, None])[0]
+            centre = sums / mass
         spread = xp.maximum(squares - mass * (centre / units) ** 2, 1e-4 * squares)
 
     pull = abs(layer.weights.of(site.grad)).max(axis=0)
