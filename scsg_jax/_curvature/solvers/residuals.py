@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import optax
 
 from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import add_scale, largest, sub, vdot, zeros_like
@@ -16,6 +17,8 @@ from scsg_jax._curvature.metric import Metric
 from scsg_jax._runtime.control import while_loop
 
 _FLAT = 4  # a residual whose curvature under the preconditioner is below this many ε is left
+_NEARLY_FLAT = 16
+_TRACE = 1e-9  # the squared share of the target that rounding may put into the null space
 _FINEST = 4  # ε: the least relative error that is asked for
 _USELESS = 1e-2  # a squared relative error above which the answer is NaN
 
@@ -24,6 +27,11 @@ class Effort(NamedTuple):
     aim: Scalar  # the squared relative error, in the norm of the system
     free: Scalar  # iterations that cost so little that they go on beyond the aim
     most: Scalar
+
+
+class Attempt(NamedTuple):
+    solution: PyTree
+    singular: jax.Array  # whether a part of the target lies in the null space, or next to it
 
 
 class _Iterate(NamedTuple):
@@ -38,10 +46,20 @@ class _Iterate(NamedTuple):
     count: jax.Array  # type: ignore[assignment]
 
 
+def most_iterations(params: PyTree) -> int:
+    return min(200 + 20 * optax.tree.size(params), 10_000)
+
+
 def solve(
     product: Callable[[PyTree], PyTree], metric: Metric, target: PyTree, effort: Effort
 ) -> PyTree:
     """x such that `product(x)` is `target`, as far as any x can make it so."""
+    return attempt(product, metric, target, effort).solution
+
+
+def attempt(
+    product: Callable[[PyTree], PyTree], metric: Metric, target: PyTree, effort: Effort
+) -> Attempt:
     dtype = working_dtype(target)
     eps, zero = xp.eps(dtype), xp.zeros((), dtype)
     unit = largest(jax.tree.map(abs, metric.scaled(target)))  # in which squares stay within range
@@ -75,4 +93,6 @@ def solve(
     start = _Iterate(none, target, metric.solve(target), none, none, zero, zero, error, xp.int32(0))
     end = while_loop(unfinished, iterate, start)
     unit = xp.where(end.error <= _USELESS, unit, xp.nan)
-    return jax.tree.map(lambda x: (x * unit).astype(x.dtype), end.solution)
+    left = vdot(end.residual, end.solved) > _TRACE * vdot(target, start.solved)
+    singular = (left & (end.error == 0)) | (end.longest * _NEARLY_FLAT * eps > 1)
+    return Attempt(jax.tree.map(lambda x: (x * unit).astype(x.dtype), end.solution), singular)
