@@ -29,11 +29,18 @@ def cancelled(objective: FiniteSum, params: PyTree, batch: Batch, scale: PyTree)
 
     Where the examples' curvatures cancel, the Hessian is small, yet it holds for no longer a step.
     """
-    units = ravel(scale)[0]
-    count = min(_WITNESSES, objective.size, rows_for_products(len(units)))
+    sizes, means = along(objective, params, batch, as_stack(xp.diag(ravel(scale)[0]), params))
+    return xp.fmax(sizes - abs(means), 0)
+
+
+def along(
+    objective: FiniteSum, params: PyTree, batch: Batch, stack: PyTree
+) -> tuple[jax.Array, jax.Array]:
+    """The mean size and the mean of some examples' curvatures along each direction."""
+    count = min(_WITNESSES, objective.size, rows_for_products(len(jax.tree.leaves(stack)[0])))
     plain, rows = centring.applied(objective, objective.data.take(spread_over(batch, count)))
-    curvatures = plain.along(params, rows, as_stack(xp.diag(units), params))[1]
-    return xp.fmax(rows.mean(abs(curvatures)) - abs(rows.mean(curvatures)), 0)
+    curvatures = plain.along(params, rows, stack)[1]
+    return rows.mean(abs(curvatures)), rows.mean(curvatures)
 
 
 def num_products(params: PyTree) -> int:
