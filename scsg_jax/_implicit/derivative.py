@@ -105,28 +105,26 @@ class Derivative(NamedTuple):
 
     def forward(self, tangents: Inputs) -> PyTree:
         """ẋ, in at least float32."""
-        objective, (params, _, steps) = self.objective, self.point
+        objective, params = self.objective, self.point.params
         grad, shift = sensitivity.push(objective, params, self.batch, tangents), None
         if not is_empty(tangents.penalty):
             ridge, shift = _push_penalty(objective.penalty, self.point, tangents.penalty)
             grad = add(grad, ridge)
         if shift is None:
             return centring.stored_change(objective, self._solve(_negative(grad)))
-        pull = sub(_divided(shift, steps), add(self.hessian(shift), grad))
+        pull = sub(self._off(shift), grad)
         return centring.stored_change(objective, add(shift, self._solve(pull)))
 
     def backward(self, moving: Inputs, cotangent: PyTree) -> tuple[Inputs, jax.Array]:
         """The transpose of `forward` for the `moving` inputs, and whether to doubt it."""
-        objective, (params, _, steps) = self.objective, self.point
+        objective, params = self.objective, self.point.params
         cotangent = centring.local_grad(objective, widen(cotangent))
         solved = self._solve(cotangent)
         found = sensitivity.pull(objective, params, self.batch, moving, _negative(solved))
         amplified = conditioning.amplifies(self.metric, cotangent, solved)
         if is_empty(moving.penalty):
             return found._replace(penalty=moving.penalty), amplified
-        shift = None
-        if objective.penalty.nonsmooth() is not None:
-            shift = add(sub(cotangent, self.hessian(solved)), _divided(solved, steps))
+        shift = None if objective.penalty.nonsmooth() is None else add(cotangent, self._off(solved))
         cotangents = _negative(solved), shift
         by_penalty = _pull_penalty(objective.penalty, self.point, moving.penalty, cotangents)
         return found._replace(penalty=by_penalty), amplified
@@ -160,6 +158,17 @@ class Derivative(NamedTuple):
             return other.backward(moving, shaken)
 
         return conditioning.confirmed(trial)
+
+    def inverse(self, target: PyTree, transposed: bool = False) -> PyTree:
+        """H⁻¹ target. With a kink, the matrix is the Jacobian of x − p(x − t g) instead."""
+        if self.objective.penalty.nonsmooth() is None:
+            return self._solve(target)
+        first, then = (self._solve, self._off) if transposed else (self._off, self._solve)
+        return add(target, then(first(target)))
+
+    def _off(self, direction: PyTree) -> PyTree:
+        """(1/t − H) direction."""
+        return sub(_divided(direction, self.point.steps), self.hessian(direction))
 
     def _solve(self, target: PyTree) -> PyTree:
         """D y, for the y that solves the system with D `target` on the right."""
@@ -197,7 +206,7 @@ def _effort(objective: FiniteSum, state: State, error: Scalar) -> residuals.Effo
     size = optax.tree.size(state.params)
     free = _FREE_BYTES // (objective.size * objective.data.row_bytes + 64 * size)
     aim = 0.0 if objective.has_tol else xp.clip(error / 30, _AIM, _LOOSEST)
-    most = xp.where(state.status == Status.DIVERGED, 0, min(200 + 20 * size, 10_000))
+    most = xp.where(state.status == Status.DIVERGED, 0, residuals.most_iterations(state.params))
     return residuals.Effort(aim, xp.where(error > 0, 0, free), most)
 
 

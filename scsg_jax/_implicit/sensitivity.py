@@ -12,10 +12,13 @@ import jax.numpy as jnp
 
 from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import add, where_rows, zeros_like
-from scsg_jax._basics.tree import PyTree, signature, strong
+from scsg_jax._basics.tree import PyTree, detached, signature, strong
+from scsg_jax._data.base import Data, Visit
 from scsg_jax._implicit.inputs import Inputs, is_empty, merged, those_of
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._sampling.batches import Batch, Examples
+
+_MOST_CHUNKS = 64  # in reverse mode, each adds to a whole copy of the data that moves
 
 
 def push(objective: FiniteSum, params: PyTree, batch: Batch, tangents: Inputs) -> PyTree:
@@ -51,6 +54,34 @@ def pull(
     return _scan(objective, batch, moving, visit, zeros_like(structure.unflatten(shapes)))
 
 
+def gradient(objective: FiniteSum, params: PyTree, inputs: Inputs) -> PyTree:
+    """The gradient itself, in a loop that JAX can differentiate in any modes. Not for the host."""
+
+    def with_tangent(value: jax.Array, given: jax.Array) -> jax.Array:
+        return value + jnp.where(jnp.isfinite(given), given - detached(given), 0).astype(
+            value.dtype
+        )
+
+    def visit(total: PyTree, chunk: Examples, spare: PyTree) -> PyTree:
+        places = _places(objective, inputs, chunk)
+        given = jax.tree.map(xp.gather, (inputs.rows, inputs.weights), places)
+        weights, chunk = chunk.rows[1], _sound(chunk, objective, detached(params), spare)
+        own = jax.tree.map(with_tangent, (those_of(inputs.rows, chunk.rows), weights), given)
+        moved, rows = _moved(chunk, objective, Inputs(inputs.loss, None, *own))
+        return add(total, moved.grad(params, rows))
+
+    data, visit_chunk = _visitor(objective, inputs, visit)
+    size = max(data.chunk_size(objective.size), objective.size // _MOST_CHUNKS)
+
+    @jax.checkpoint
+    def term(first: jax.Array) -> PyTree:
+        picks, positions = data.chunk_of(objective.everything(), first + xp.iota(size))
+        return visit_chunk(zeros_like(params), data.take(picks), positions)
+
+    firsts = jnp.arange(0, objective.size, size, dtype=jnp.int32)
+    return jax.lax.scan(lambda total, k: (add(total, term(k)), None), zeros_like(params), firsts)[0]
+
+
 def _places(objective: FiniteSum, moving: Inputs, chunk: Examples) -> tuple[PyTree, Any]:
     """Where the chunk's rows and weights are in the arrays that move."""
     data, weights = objective.data, objective.data.weights
@@ -62,6 +93,15 @@ def _places(objective: FiniteSum, moving: Inputs, chunk: Examples) -> tuple[PyTr
 def _scan(
     objective: FiniteSum, batch: Batch, moving: Inputs, visit: Callable[..., Any], total: PyTree
 ) -> PyTree:
+    if not is_empty((moving.rows, moving.weights)):
+        batch = objective.everything()
+    elif is_empty(moving.loss):
+        return total
+    data, visit_chunk = _visitor(objective, moving, visit)
+    return data.scan(batch, visit_chunk, total, most=objective.most_in_a_chunk)
+
+
+def _visitor(objective: FiniteSum, moving: Inputs, visit: Callable[..., Any]) -> tuple[Data, Visit]:
     """Calls `visit(total, chunk, spare)`. The chunk's `rows` are its rows and its moving weights.
 
     A weight of 0 has a derivative too, so such a row is then read. If its loss is not finite, the
@@ -69,10 +109,6 @@ def _scan(
     """
     data, spare = objective.data, None
     weights, weighting = data.weights, data.weighting
-    if not is_empty((moving.rows, moving.weights)):
-        batch = objective.everything()
-    elif is_empty(moving.loss):
-        return total
     if moving.weights is not None and weighting is not None:
         data = dataclasses.replace(data, weights=None, weighting=None)
         spare = data.take_for_kernel(Examples(weighting.heaviest.reshape(1))).rows
@@ -83,7 +119,7 @@ def _scan(
             own = weights.read(chunk.index) / weighting.mean
         return visit(total, chunk._replace(rows=(chunk.rows, own)), spare)
 
-    return data.scan(batch, visit_chunk, total, most=objective.most_in_a_chunk)
+    return data, visit_chunk
 
 
 def _sound(examples: Examples, objective: FiniteSum, params: PyTree, spare: PyTree) -> Examples:

@@ -113,6 +113,14 @@ def stored_change(objective: FiniteSum, change: PyTree) -> PyTree:
     return _shifted(objective, change, -1)
 
 
+def sheared(objective: FiniteSum, change: PyTree, sign: int) -> PyTree:
+    """A change in local coordinates (1) or the user's (−1), as a map that JAX can transpose."""
+    if objective.centre is None:
+        return change
+    shift = xp.matmul(change["coef"], sign * objective.centre)
+    return change | {"intercept": (change["intercept"] + shift).astype(change["intercept"].dtype)}
+
+
 def offsets(objective: FiniteSum, scale: PyTree) -> PyTree:
     """What centring took off each parameter's feature, in units where its curvature is 1."""
     none = zeros_like(scale)
