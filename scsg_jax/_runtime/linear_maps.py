@@ -23,6 +23,7 @@ Evaluate = Callable[[PyTree, PyTree, bool, Lanes], PyTree]
 
 class _Map(NamedTuple):
     evaluate: Evaluate
+    differentiable: Evaluate
     known: Any  # a structure
     source: Any  # signatures
     target: Any
@@ -33,13 +34,16 @@ class _Map(NamedTuple):
         return operands[: self.known.num_leaves], operands[self.known.num_leaves :]
 
 
-def apply_linear(evaluate: Evaluate, known: PyTree, vector: PyTree, like: PyTree) -> PyTree:
+def apply_linear(
+    evaluate: Evaluate, differentiable: Evaluate, known: PyTree, vector: PyTree, like: PyTree
+) -> PyTree:
     """`evaluate(known, vector, transposed, lanes)`, which is linear in `vector`.
 
-    The result has the types of `like`. It has no derivative with respect to `known`.
+    The result has the types of `like`. Its derivative with respect to `known` is that of
+    `differentiable`, the same map in plain JAX, which is not called otherwise.
     """
     leaves, structure = flatten(known)
-    op = _Map(evaluate, structure, signature(vector), signature(like))
+    op = _Map(evaluate, differentiable, structure, signature(vector), signature(like))
     return op.target[0].unflatten(_linear.bind(*leaves, *jax.tree.leaves(vector), op=op))
 
 
@@ -79,13 +83,20 @@ def _types(*operands: Any, op: _Map) -> list[Any]:
 
 def _jvp(operands: Any, tangents: Any, *, op: _Map) -> tuple[Any, Any]:
     known, (changes, vector) = op.split(operands)[0], op.split(tangents)
-    if not all(isinstance(x, ad.Zero) for x in changes):
-        raise NotImplementedError(
-            "the minimiser has first derivatives only; for a second one, take finite differences "
-            "of the gradient."
-        )
-    vector = map(ad.instantiate_zeros, vector)
-    return _linear.bind(*operands, op=op), _linear.bind(*known, *vector, op=op)
+    moving = {k: x for k, x in enumerate(changes) if not isinstance(x, ad.Zero)}
+    found, terms = _linear.bind(*operands, op=op), []
+
+    def at(some: dict[int, Any]) -> list[Any]:
+        moved = (some.get(k, x) for k, x in enumerate(operands))
+        return _evaluate(*moved, op=op._replace(evaluate=op.differentiable))
+
+    if not moving or not all(isinstance(x, ad.Zero) for x in vector):
+        terms.append(_linear.bind(*known, *map(ad.instantiate_zeros, vector), op=op))
+    if moving:
+        change = jax.jvp(at, ({k: known[k] for k in moving},), (moving,))[1]
+        lost = (jnp.where(jnp.isnan(x), jnp.nan, 1).astype(x.dtype) for x in found)
+        terms.append([x * factor for x, factor in zip(change, lost, strict=True)])
+    return found, [functools.reduce(jnp.add, parts) for parts in zip(*terms, strict=True)]
 
 
 def _transpose(cotangents: Any, *operands: Any, op: _Map) -> list[Any]:

@@ -75,8 +75,8 @@ def minimize(
         progress: Show a progress bar. Not under `jit`.
         callback: Called with the `State` between runs of stages, a few times a second at most
             once under way, and after the last. Not under `jit`.
-        implicit: Give `params` and `average_params` the derivative of the minimiser, forward and in
-            reverse, with respect to the penalty, `weights`, the data and what the loss holds. That
+        implicit: Give `params` and `average_params` the derivatives of the minimiser, in both
+            modes, with respect to the penalty, `weights`, the data and what the loss holds. That
             is the default for `auto`. Otherwise forward mode differentiates the iterations.
 
     Returns:

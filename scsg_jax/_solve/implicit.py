@@ -13,9 +13,10 @@ import jax
 from jax.custom_derivatives import SymbolicZero
 
 from scsg_jax._basics import xp
-from scsg_jax._basics.tree import PyTree, is_traced, working_dtype
+from scsg_jax._basics.tree import PyTree, detached, is_traced, working_dtype
 from scsg_jax._data.load import Access
-from scsg_jax._implicit.derivative import linear_map
+from scsg_jax._implicit.derivative import Derivative, linear_map
+from scsg_jax._implicit.higher import differentiable_map
 from scsg_jax._implicit.inputs import Inputs, is_empty, relative, those_of
 from scsg_jax._methods.interface import Method
 from scsg_jax._objective.build import Terms
@@ -36,7 +37,8 @@ class _Fit(NamedTuple):
     state: State
     method: Method
     moving: Inputs | None = None
-    others: Inputs | None = None  # only so that a second derivative is refused, and not taken as 0
+    inputs: Inputs | None = None  # these two carry the tangents of a higher derivative
+    params: PyTree = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -45,6 +47,7 @@ class _Evaluator:
 
     host: tuple[FiniteSum, Terms] | None
     reader: Any  # which a program holds weakly, though a backward pass outlasts the call
+    counts: tuple[int, ...]  # of the weights on each device
 
     @relaxed
     def __call__(self, fit: _Fit, vector: PyTree, transposed: bool, lanes: Lanes) -> PyTree:
@@ -55,16 +58,29 @@ class _Evaluator:
     def _compute(self, fit: _Fit, vector: PyTree, transposed: bool, lanes: Lanes) -> PyTree:
         if self.host is None:
             return _compiled(fit, vector, transposed, lanes)
-        objective, terms = self.host
         if is_traced(vector):  # the run was on the host, but its derivative is under jit
-            loaded = terms.objective(
-                Access.TRACED, working_dtype(fit.state.params), objective.has_tol
-            )
-            return _compiled(fit._replace(objective=loaded), vector, transposed, lanes)
+            return _compiled(self._loaded(fit), vector, transposed, lanes)
         with xp.using_host():
             fit, vector = to_host((fit, vector))
-            found = _evaluate(fit._replace(objective=objective), vector, transposed, lanes)
+            found = _evaluate(fit._replace(objective=self.host[0]), vector, transposed, lanes)
         return to_device(found)
+
+    @relaxed
+    def differentiable(self, fit: _Fit, vector: PyTree, transposed: bool, lanes: Lanes) -> PyTree:
+        if self.reader is not None:
+            raise NotImplementedError(
+                "a second derivative through a fit cannot read data from disk; load the rows."
+            )
+        if self.host is not None:  # the lanes count the leaves of `fit`, so this comes apart
+            return _higher(fit, vector, transposed, lanes, self.counts, self._loaded(fit).objective)
+        return _higher(fit, vector, transposed, lanes, self.counts, None)
+
+    def _loaded(self, fit: _Fit) -> _Fit:
+        """With an objective for a program."""
+        assert self.host is not None
+        objective, terms = self.host
+        dtype = working_dtype(fit.state.params)
+        return fit._replace(objective=terms.objective(Access.TRACED, dtype, objective.has_tol))
 
 
 def _evaluate(fit: _Fit, vector: PyTree, transposed: bool, lanes: Lanes) -> PyTree:
@@ -74,7 +90,26 @@ def _evaluate(fit: _Fit, vector: PyTree, transposed: bool, lanes: Lanes) -> PyTr
     return over_lanes(prepare, fit, vector, lanes)
 
 
+def _differentiable(
+    fit: _Fit, vector: PyTree, transposed: bool, lanes: Lanes, counts: tuple, loaded: Any
+) -> PyTree:
+    def prepare(fit: Any) -> Callable[[PyTree], PyTree]:
+        objective, inputs = detached(loaded or fit.objective), fit.inputs
+        if not all(objective.modes):
+            raise NotImplementedError(
+                "a second derivative through a fit needs a loss that JAX can differentiate three "
+                "times, in both modes; give it rules by jax.custom_jvp, and loops by scan."
+            )
+        if inputs.weights is not None:
+            inputs = inputs._replace(weights=relative(inputs.weights, counts))
+        derivative = Derivative.at(objective, *detached((fit.state, fit.method)))
+        return differentiable_map(derivative, fit.params, inputs, fit.moving, transposed)
+
+    return over_lanes(prepare, fit, vector, lanes)
+
+
 _compiled = Compiled(_evaluate, "transposed", "lanes")
+_higher = Compiled(_differentiable, "transposed", "lanes", "counts")
 
 
 def with_derivative(problem: Problem, result: Result) -> Result:
@@ -82,8 +117,8 @@ def with_derivative(problem: Problem, result: Result) -> Result:
         return result
     objective, terms = problem.objective, problem.terms
     host = (objective, terms) if objective.data.on_host else None
-    evaluate = _Evaluator(host, terms.intake.reader)
     counts = getattr(objective.data.weights, "counts", (objective.size,))
+    evaluate = _Evaluator(host, terms.intake.reader, counts)
 
     def tangent_of(fit: _Fit, tangents: Inputs) -> PyTree:
         assert fit.moving is not None
@@ -95,7 +130,7 @@ def with_derivative(problem: Problem, result: Result) -> Result:
             )
             fit = fit._replace(moving=fit.moving._replace(weights=weights))
             tangents = tangents._replace(weights=change)
-        return apply_linear(evaluate, fit, tangents, fit.state.params)
+        return apply_linear(evaluate, evaluate.differentiable, fit, tangents, fit.state.params)
 
     @jax.custom_jvp
     def minimiser(points: PyTree, fit: _Fit, inputs: Inputs) -> PyTree:
@@ -108,10 +143,11 @@ def with_derivative(problem: Problem, result: Result) -> Result:
         changes = jax.tree.map(lambda x: None if type(x) is SymbolicZero else x, tangents[2])
         if is_empty(changes):
             return minimiser(*primals), tangents[0]
-        fit = fit._replace(moving=those_of(changes, inputs), others=inputs)
+        points = minimiser(*primals)
+        fit = fit._replace(moving=those_of(changes, inputs), inputs=inputs, params=points[0])
         place = Placement.of(fit.state.params, fit)
         change = place.restore(place.call(tangent_of, fit, changes))
-        return minimiser(*primals), (change, change)
+        return points, (change, change)
 
     fit = _Fit(None if evaluate.host else objective, result.state, problem.method)
     params, average = minimiser((result.params, result.average_params), fit, problem.inputs)

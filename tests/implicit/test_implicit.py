@@ -344,9 +344,7 @@ def test_settings_get_zero_unless_the_iterations_are_differentiated():
     ).any()
 
 
-def test_a_second_derivative_is_refused_and_not_taken_as_zero():
-    with pytest.raises(NotImplementedError, match="first derivatives only"):
-        jax.jacfwd(gradient(fitted, 0), 1)(*INPUTS)
+def test_implicit_is_a_flag():
     with pytest.raises(TypeError, match="implicit must be True, False or None"):
         fitted(*INPUTS, implicit="yes")
 
