@@ -12,7 +12,7 @@ PACKAGE = Path(__file__).parents[2] / "scsg_jax"
 FLOORS = [
     {"__main__", "_cli"},
     {"__init__"},  # so `import scsg_jax` loads nothing above, and nothing below imports it
-    {"_sweep", "theory"},
+    {"_sweep", "theory", "_covariance"},
     {"_solve", "_implicit"},
     {"_methods", "methods", "_transform"},
     {"_curvature"},

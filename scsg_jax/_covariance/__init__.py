@@ -1,0 +1,1 @@
+"""How sure a fit is. docs/standard-errors.md has the method."""
