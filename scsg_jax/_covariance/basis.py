@@ -1,0 +1,74 @@
+"""Directions that are orthonormal under the Hessian H, and that span H⁻¹aₖ for each entry's aₖ.
+
+An entry is a function of the parameters, and aₖ is its gradient. These are the rows of `targets`.
+"""
+
+from typing import NamedTuple
+
+import jax
+
+from scsg_jax._basics import xp
+from scsg_jax._basics.algebra import ravel
+from scsg_jax._basics.tree import PyTree
+from scsg_jax._basics.xp import matmul
+from scsg_jax._covariance import moments
+from scsg_jax._curvature.metric import Metric
+from scsg_jax._curvature.products import batch_hessian
+from scsg_jax._curvature.solvers import residuals
+from scsg_jax._curvature.whole import Hessian
+from scsg_jax._objective.finite_sum import FiniteSum
+from scsg_jax._sampling.batches import Batch
+
+_LEAK = 100  # ε: how much of an entry's error rounding may put along a flat direction
+_MOST_LEAK = 1e-2  # of its gradient
+_AIM = 1e-7  # the squared relative error of a solve
+_AT_ONCE = 8  # solves
+
+
+class Basis(NamedTuple):
+    directions: jax.Array  # rows, of which some may be zeros
+    flat: jax.Array  # bool: the entries that change along a direction without curvature
+
+
+def from_hessian(metric: Hessian, targets: jax.Array) -> Basis:
+    """All directions but the flat ones."""
+    scale = ravel(metric.scale)[0]
+    roots = xp.where(metric.flat, 0, xp.rsqrt(metric.values))
+    parts = matmul(targets * scale, metric.vectors) ** 2
+    leak = (_LEAK * xp.eps(scale.dtype)) ** 2 * metric.values.max() * matmul(parts, roots**2)
+    leak = xp.minimum(leak, _MOST_LEAK**2 * parts.sum(axis=1))
+    flat = (parts * metric.flat).sum(axis=1) > leak
+    return Basis((metric.vectors * roots).T * scale, flat | _absent(metric, targets))
+
+
+def from_solves(
+    objective: FiniteSum, batch: Batch, params: PyTree, metric: Metric, targets: jax.Array
+) -> Basis:
+    """One linear solve for each entry."""
+    solved, flat = objective.over(batch, _solve, params, metric, targets)
+    flat = flat | _absent(metric, targets) | ~xp.isfinite(solved.sum(axis=1))
+    lengths = abs((solved * targets).sum(axis=1))
+    solved = xp.where((flat | (lengths == 0))[:, None], 0, solved * xp.rsqrt(lengths)[:, None])
+    values, vectors = xp.eigh(objective.over(batch, moments.measure, params, solved).hessian)
+    distinct = abs(values) > 10 * objective.product_error(values.dtype) * abs(values).max()
+    return Basis(matmul((vectors * xp.where(distinct, xp.rsqrt(abs(values)), 0)).T, solved), flat)
+
+
+def _absent(metric: Metric, targets: jax.Array) -> jax.Array:
+    """The entries that depend on a parameter that no example does."""
+    return ((targets != 0) & (ravel(metric.scale)[0] == 0)).any(axis=1)
+
+
+def _solve(
+    objective: FiniteSum, batch: Batch, params: PyTree, metric: Metric, targets: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    hessian, unravel = batch_hessian(objective, params, batch), ravel(params)[1]
+    effort = residuals.Effort(_AIM, 0, residuals.most_iterations(params))
+
+    def solve(target: jax.Array) -> tuple[jax.Array, jax.Array]:
+        found = residuals.attempt(hessian, metric, unravel(target), effort)
+        return ravel(found.solution)[0], found.singular
+
+    if xp.on_host():
+        return jax.tree.map(lambda *x: xp.stack(x), *map(solve, targets))
+    return jax.lax.map(solve, targets, batch_size=min(_AT_ONCE, len(targets)))
