@@ -1,6 +1,8 @@
 """SCSG for JAX: minimise an average of many losses, often in less than one pass over them."""
 
 from scsg_jax import losses, methods, penalties, theory
+from scsg_jax._covariance.api import covariance
+from scsg_jax._covariance.result import Covariance
 from scsg_jax._data.shard import shard
 from scsg_jax._data.sources import RowSource
 from scsg_jax._methods.amsvrg import amsvrg
@@ -27,6 +29,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Comparison",
+    "Covariance",
     "Curve",
     "History",
     "Result",
@@ -41,6 +44,7 @@ __all__ = [
     "auto",
     "catalyst",
     "compare",
+    "covariance",
     "init",
     "katyusha",
     "losses",

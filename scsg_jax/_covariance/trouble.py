@@ -1,0 +1,79 @@
+"""Telling a user why their standard errors are NaN, infinite or not to be trusted."""
+
+import jax
+import numpy as np
+
+from scsg_jax._basics import checks
+from scsg_jax._basics.tree import PyTree
+from scsg_jax._covariance.compute import FEWEST_CLUSTERS, Findings
+from scsg_jax._covariance.result import entry_name
+from scsg_jax._data.intake import Intake
+
+_ENOUGH_CLUSTERS = 20
+_OFF_CENTRE = 1.0  # standard errors
+_NAMED = 8
+
+
+def check_cluster_count(count: int) -> None:
+    if count < FEWEST_CLUSTERS:
+        raise ValueError(
+            f"too few clusters: {count}, allowing for unequal sizes. A spread cannot be told from "
+            f"fewer than {FEWEST_CLUSTERS}; group the rows more finely, or leave clusters out."
+        )
+    if count < _ENOUGH_CLUSTERS:
+        checks.warn(
+            f"there are only {count} clusters, allowing for unequal sizes, and with fewer than "
+            f"{_ENOUGH_CLUSTERS} the errors come out too small; group the rows more finely."
+        )
+
+
+def warn_of_trouble(found: Findings, estimate: PyTree, intake: Intake, sampled: bool) -> None:
+    """`estimate` has the entries of the matrix, as real arrays."""
+    if cause := _cause_of_nans(found, intake):
+        checks.warn(f"the standard errors are NaN, because {cause}.")
+        return
+    errors = np.sqrt(np.diagonal(found.matrix))
+    if len(flat := np.flatnonzero(np.isinf(errors))):
+        more = f" and {len(flat) - _NAMED:,} more" * (len(flat) > _NAMED)
+        checks.warn(
+            f"the {'sample' if sampled else 'data'} does not determine "
+            f"{_names(estimate, flat[:_NAMED])}{more}, whose standard errors are infinite. Look "
+            "for columns that are collinear, or nearly so for this precision, or that predict "
+            "some targets perfectly; drop one, add a ridge, or ask for contrasts with of=."
+        )
+    values = np.concatenate([np.ravel(x).astype(float) for x in jax.tree.leaves(estimate)])
+    rounding = 100 * np.finfo(errors.dtype).eps * (abs(values) + abs(values).mean())
+    offsets = abs(np.asarray(found.offsets)) / (errors + rounding + 1e-300)
+    if not sampled and offsets.max() > _OFF_CENTRE:
+        checks.warn(
+            f"params is not quite the minimum: {_names(estimate, [offsets.argmax()])} is "
+            f"{offsets.max():,.1f} standard errors from it, so its interval is off centre. Fit "
+            "again without a gap, or with a small tol."
+        )
+
+
+def _cause_of_nans(found: Findings, intake: Intake) -> str | None:
+    if not found.finite:
+        return intake.first_flaw() or "the loss or its gradient is not finite at params"
+    if not found.smooth:
+        return (
+            "params rests on kinks of the loss, as with abs or a hinge, and no Hessian shows "
+            "those; smooth them, or use a bootstrap"
+        )
+    if not found.at_minimum:
+        return (
+            "params is not a minimum of this objective. Pass result.params of a run that "
+            "converged, with the same data, weights and penalty. Separable data has no minimum, "
+            "and an exact fit has no spread to measure"
+        )
+    return None
+
+
+def _names(estimate: PyTree, places: np.ndarray | list) -> str:
+    leaves = jax.tree.leaves_with_path(estimate)
+    starts = np.cumsum([0] + [x.size for _, x in leaves])
+    owners = np.searchsorted(starts, places, side="right") - 1
+    return ", ".join(
+        entry_name(leaves[k][0], leaves[k][1].shape, place - starts[k])
+        for k, place in zip(owners, places, strict=True)
+    )
