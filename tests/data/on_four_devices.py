@@ -179,3 +179,26 @@ def test_gradients_under_an_explicit_mesh(wrap):
         found = wrap(gradient)(*by_rows((*EVEN, weights)))
     chex.assert_trees_all_close(jax.device_get(found), expected, atol=1e-4, rtol=1e-3)
     assert found[1].sharding.is_equivalent_to(by_rows(EVEN[0]).sharding, 2)
+
+
+def test_standard_errors_and_a_second_derivative_from_sharded_rows():
+    groups, weights = np.arange(len(Y)) % 29, 1.0 + np.arange(len(Y)) % 3
+    best = sj.minimize(loss, START, DATA, key=KEY, weights=weights).params
+    expected = sj.covariance(loss, best, DATA, weights=weights, clusters=groups).matrix
+    options = {"weights": sj.shard(weights), "clusters": sj.shard(groups)}
+    found = sj.covariance(loss, best, sj.shard(DATA), **options).matrix
+    np.testing.assert_allclose(found, expected, atol=1e-6)
+
+    def errors(data):
+        return sj.covariance(loss, sj.minimize(loss, START, data, key=KEY).params, data).std_errors
+
+    def bend(data):
+        def fit(strength):
+            return sj.minimize(loss, START, data, key=KEY, penalty=sj.penalties.l2(strength)).params
+
+        return jax.hessian(fit)(0.1)
+
+    for function in (errors, bend):
+        expected = function(EVEN)
+        with jax.set_mesh(mesh()):
+            np.testing.assert_allclose(jax.jit(function)(by_rows(EVEN)), expected, rtol=1e-3)

@@ -54,6 +54,19 @@ def layers(data, key):
     return sj.minimize(own, start, data, key=key, gap=1e-3)
 
 
+def standard_errors(data, key):
+    small = sj.covariance(loss, jnp.ones(D), data, batch_size=10**5, key=key)
+    return small, sj.covariance(SOFTMAX, SOFTMAX.init(data), data, of=lambda p: p["coef"][0, :3])
+
+
+def second_derivative(data, key):
+    def fit(strength):
+        run = minimize(sj.svrg(0.1), penalty=sj.penalties.l2(strength), implicit=True)
+        return run(data, key).params.sum()
+
+    return jax.hessian(fit)(0.1)
+
+
 PROGRAMS = {
     "scsg": minimize(sj.scsg(0.1, 1000), tol=1e-3),
     "scsg from a growing batch": minimize(
@@ -76,6 +89,8 @@ PROGRAMS = {
     "auto, lasso": minimize(sj.auto(), SOFTMAX, penalty=sj.penalties.l1(0.1)),
     "auto, layers": layers,
     "gradient": gradient,
+    "second derivative": second_derivative,
+    "standard errors": standard_errors,
     "sweep": sweep,
     "transform": transform,
 }
