@@ -21,7 +21,7 @@ Example:
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ParamSpec
 
 import jax
 import jax.numpy as jnp
@@ -44,9 +44,23 @@ __all__ = [
     "softmax",
 ]
 
+P = ParamSpec("P")
+
 # Equal arguments give equal losses, so that building a loss again compiles nothing.
 _REAL = Labels(lambda y: y == y, "real targets")
 _COUNTS = Labels(lambda y: y >= 0, "counts that are not negative")
+
+
+def _picklable(make: Callable[P, LinearLoss]) -> Callable[P, LinearLoss]:
+    """The loss is stored as the call that made it."""
+
+    @functools.wraps(make)
+    def call(*args: P.args, **keywords: P.kwargs) -> LinearLoss:
+        loss = make(*args, **keywords)
+        object.__setattr__(loss, "_made_by", functools.partial(call, *args, **keywords))
+        return loss
+
+    return call
 
 
 def _probit(z: jax.Array, y: jax.Array) -> jax.Array:
@@ -71,12 +85,14 @@ def _reference_softmax(z: jax.Array, y: jax.Array) -> jax.Array:
     return links.softmax_loss(jnp.pad(z, (1, 0)), y)
 
 
+@_picklable
 def least_squares(*, intercept: bool = True) -> LinearLoss:
     """½(z − y)². Its smoothness is 1, and it has no M₁."""
     form = "least-squares", optax.losses.l2_loss, None, intercept, 1.0, None, _REAL
     return LinearLoss(*form, links.squares_expanded, Quadratic())
 
 
+@_picklable
 def logistic(*, intercept: bool = True) -> LinearLoss:
     """log(1 + exp(z)) − yz, for labels 0/1, ±1 or bool. Its smoothness is ¼, and M₁ = 1.
 
@@ -86,6 +102,7 @@ def logistic(*, intercept: bool = True) -> LinearLoss:
     return LinearLoss(*form, links.logistic_expanded, Entropy())
 
 
+@_picklable
 def softmax(
     num_classes: int, *, intercept: bool = True, reference_class: bool = False
 ) -> LinearLoss:
@@ -104,6 +121,7 @@ def softmax(
     return SoftmaxLoss(*form, num_classes=classes)
 
 
+@_picklable
 def huber(delta: float = 1.0, *, intercept: bool = True) -> LinearLoss:
     """½r² for a residual r = z − y up to δ, and δ(|r| − δ/2) beyond. Smoothness 1, M₁ = δ²."""
     delta = float(checks.positive("delta", delta))
@@ -111,16 +129,19 @@ def huber(delta: float = 1.0, *, intercept: bool = True) -> LinearLoss:
     return LinearLoss(*form, _conjugate=Quadratic(delta))
 
 
+@_picklable
 def probit(*, intercept: bool = True) -> LinearLoss:
     """−log Φ(±z), for labels 0/1, ±1 or bool. Its smoothness is 1, and it has no M₁."""
     return LinearLoss("probit", _probit, None, intercept, 1.0, None, BINARY)
 
 
+@_picklable
 def poisson(*, intercept: bool = True) -> LinearLoss:
     """exp(z) − yz + y log y − y, half the deviance. It has no smoothness constant and no M₁."""
     return LinearLoss("Poisson", links.poisson_loss, None, intercept, None, None, _COUNTS)
 
 
+@_picklable
 def bradley_terry(num_items: int) -> LinearLoss:
     """log(1 + exp(coef[loser] − coef[winner])), for data `(winners, losers)`.
 
@@ -132,6 +153,7 @@ def bradley_terry(num_items: int) -> LinearLoss:
     return PairwiseLoss(*form, _conjugate=Entropy(), num_items=num_items)
 
 
+@_picklable
 def linear(
     rho: Callable[[jax.Array, Any], jax.Array],
     *,

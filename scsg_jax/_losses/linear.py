@@ -50,6 +50,10 @@ class LinearLoss:
     _expanded: Callable[..., tuple] | None = dataclasses.field(default=None, repr=False)
     _conjugate: Any = dataclasses.field(default=None, repr=False)
 
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        made_by = getattr(self, "_made_by", None)
+        return super().__reduce_ex__(protocol) if made_by is None else (made_by, ())
+
     @relaxed
     def __call__(self, params: PyTree, example: PyTree) -> jax.Array:
         """The loss of one example."""
