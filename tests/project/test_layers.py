@@ -10,7 +10,7 @@ PACKAGE = Path(__file__).parents[2] / "scsg_jax"
 
 # A part may import from its own floor and from those below it.
 FLOORS = [
-    {"__main__", "_cli"},
+    {"__main__", "_cli", "estimators"},
     {"__init__"},  # so `import scsg_jax` loads nothing above, and nothing below imports it
     {"_sweep", "theory", "_covariance"},
     {"_solve", "_implicit"},
