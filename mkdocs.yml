@@ -8,7 +8,9 @@ nav:
   - structure.md
   - data.md
   - jax.md
+  - standard-errors.md
   - gradients.md
+  - estimators.md
   - auto.md
   - experiment.md
   - optax.md
