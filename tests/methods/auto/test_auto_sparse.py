@@ -11,7 +11,7 @@ import scsg_jax as sj
 
 @pytest.mark.parametrize("traced", [False, True])
 def test_rare_dummies_take_few_passes(traced):
-    rng, n, levels = np.random.default_rng(0), 100_000, 40_000
+    rng, n, levels = np.random.default_rng(0), 200_000, 50_000
     level = (levels * rng.random(n) ** 2).astype(int)
     effect = rng.normal(size=levels)[level]
     x = effect + rng.normal(size=n)
