@@ -8,7 +8,7 @@ import jax
 import optax
 
 from scsg_jax._basics import xp
-from scsg_jax._basics.algebra import zeros_like
+from scsg_jax._basics.algebra import select, zeros_like
 from scsg_jax._basics.counter import word
 from scsg_jax._basics.tree import PyTree, Scalar
 from scsg_jax._curvature import extents, saddle
@@ -160,17 +160,18 @@ class Partial(NamedTuple):
         key: jax.Array,
     ) -> tuple[PyTree, Scalar]:
         """The same. It takes many passes, so a few examples must first show that it may exist."""
-        none = zeros_like(seen.params)
 
-        def suspect(_: jax.Array) -> jax.Array:
-            probes = fit.metric.probes(key, num_probes(objective, none))
-            return saddle.bends_down(objective, seen.params, batch, probes)
+        def suspect(both: tuple) -> tuple:
+            probes = fit.metric.probes(key, num_probes(objective, seen.params))
+            return both[0], saddle.bends_down(objective, both[0], batch, probes)
 
-        def search(_: PyTree) -> PyTree:
-            return saddle.downhill(batch_hessian(objective, seen.params, batch), fit.metric, key)
+        def search(params: PyTree) -> PyTree:
+            return saddle.downhill(batch_hessian(objective, params, batch), fit.metric, key)
 
-        due = when(due, suspect, due)
-        return when(due, search, none), due * saddle.num_products(none)
+        # Each takes the point as its operand, or XLA would do its work at every stage.
+        due = when(due, suspect, (seen.params, due))[1]
+        found = select(due, when(due, search, seen.params), zeros_like(seen.params))
+        return found, due * saddle.num_products(found)
 
 
 Model = Whole | Partial
