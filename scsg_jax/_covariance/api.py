@@ -117,7 +117,7 @@ def covariance(
         warn_of_trouble(to_host(found), values, problem.intake, batch_size is not None)
     matrix = to_device(found.matrix) if objective.data.on_host else found.matrix
     matrix = _without_derivative(matrix, (params, targets, problem.inputs))
-    return Covariance(*_with_errors(estimate, matrix), matrix)
+    return Covariance(estimate, _std_errors(estimate, matrix), matrix)
 
 
 def _check_options(
@@ -192,11 +192,11 @@ def _known(*counts: Any) -> int | None:
     return next((int(x) for x in counts if x is not None and not is_traced(x) and x == x), None)
 
 
-def _with_errors(estimate: PyTree, matrix: jax.Array) -> tuple[PyTree, PyTree]:
+def _std_errors(estimate: PyTree, matrix: jax.Array) -> PyTree:
     with xp.using_host(not is_traced((estimate, matrix)) and len(matrix.devices()) == 1):
         real = jax.tree.map(lambda x: xp.zeros(x.shape, matrix.dtype), pairs.split(estimate))
         errors = ravel(real)[1](xp.sqrt(xp.diagonal(xp.asarray(matrix))))
-    return estimate, pairs.join(jax.tree.map(jnp.asarray, errors), estimate)
+    return pairs.join(jax.tree.map(jnp.asarray, errors), estimate)
 
 
 @jax.custom_jvp

@@ -5,7 +5,6 @@ Hessian is measured there again, one Newton step further on, and must come out a
 direction in which it does not is rounding, or leads to a minimum at infinity.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -61,7 +60,7 @@ def compute(
     batch = objective.everything()
     if batch_size is not None:
         batch = Stratified(batch_key, objective.size, batch_size)
-    objective = dataclasses.replace(objective, centre=centring.find_centre(objective, params)[0])
+    objective = centring.centred(objective, centring.find_centre(objective, params)[0])
     params, targets = centring.to_local(objective, params), _local(objective, params, targets)
 
     model = Whole(Layout()) if whole else None
@@ -128,8 +127,7 @@ def _is_near(
     slopes_sq, curvature = objective.mean(squares, batch)
     grad, allowed = objective.with_ridge(params, seen.grad), _FAR
     if batch.size < objective.size:  # whose own minimum is elsewhere
-        weight_sq = xp.fmax(seen.means[6], 1)
-        allowed += 3 * weight_sq * (optax.tree.size(params) + 5) / batch.size
+        allowed += 3 * xp.fmax(seen.weight_sq, 1) * (optax.tree.size(params) + 5) / batch.size
     excess = vdot(grad, metric.solve(grad)) - metric.rounding(params, objective.dtypes)
     return excess * curvature <= allowed * slopes_sq
 

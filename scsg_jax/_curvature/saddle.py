@@ -4,7 +4,7 @@ import jax
 import optax
 
 from scsg_jax._basics import xp
-from scsg_jax._basics.algebra import as_stack, largest, ravel, zeros_like
+from scsg_jax._basics.algebra import as_stack, largest, pick, ravel, zeros_like
 from scsg_jax._basics.tree import PyTree
 from scsg_jax._curvature.metric import Metric, Product, random_signs
 from scsg_jax._objective import centring
@@ -50,7 +50,7 @@ def num_products(params: PyTree) -> int:
 def downhill(hessian: Product, metric: Metric, key: jax.Array) -> PyTree:
     """A d with dᵀHd = −1, or zeros: Lanczos's estimate of the least eigenvector of P⁻¹H."""
     count = num_products(metric.scale)
-    signs = jax.tree.map(lambda x: x[0], random_signs(key, metric.scale, 1))
+    signs = pick(random_signs(key, metric.scale, 1), 0)
     first, unravel = ravel(metric.unscaled(signs))
 
     def step(k: jax.Array, loop: tuple) -> tuple:

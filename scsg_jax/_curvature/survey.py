@@ -103,12 +103,17 @@ class Survey(NamedTuple):
         return self.means[4]
 
     @property
+    def weight_sq(self) -> jax.Array:
+        """The mean square of the example weights."""
+        return self.means[6]
+
+    @property
     def variance(self) -> jax.Array:
         """V with example weights squared. It is infinite if they leave too few examples.
 
         Over all the data their mean square is at least 1, so a batch with less has missed some.
         """
-        weight_sq = self.means[6]
+        weight_sq = self.weight_sq
         enough = (weight_sq > 0.98) & (xp.real(self.size) > _LEAST_EFFECTIVE * weight_sq)
         return xp.where(enough, xp.fmax(self.variation * weight_sq, self.means[5]), xp.inf)
 

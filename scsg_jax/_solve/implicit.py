@@ -71,9 +71,9 @@ class _Evaluator:
             raise NotImplementedError(
                 "a second derivative through a fit cannot read data from disk; load the rows."
             )
-        if self.host is not None:  # the lanes count the leaves of `fit`, so this comes apart
-            return _higher(fit, vector, transposed, lanes, self.counts, self._loaded(fit).objective)
-        return _higher(fit, vector, transposed, lanes, self.counts, None)
+        # The lanes count the leaves of `fit`, so an objective from the host goes beside it.
+        loaded = None if self.host is None else self._loaded(fit).objective
+        return _higher(fit, vector, transposed, lanes, self.counts, loaded)
 
     def _loaded(self, fit: _Fit) -> _Fit:
         """With an objective for a program."""
