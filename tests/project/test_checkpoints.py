@@ -2,12 +2,14 @@
 
 import functools
 import json
+import pickle
 
 import checkpoint_runs as runs
 import jax
 import numpy as np
 import orbax.checkpoint as ocp
 import pytest
+import released_plans
 import released_results
 import released_runs
 from common import DATA, KEY, OPTIMUM, ROOT, START, assert_same_bits, loss, python
@@ -100,3 +102,30 @@ def test_a_whole_result_of_either_release_opens_and_goes_on(release, name):
 
     later = sj.resume(loss, opened.state, DATA, released_results.METHODS[name], num_stages=9)
     np.testing.assert_allclose(later.params, released_results.result(name, 9).params, rtol=1e-4)
+
+
+@functools.cache
+def stored_plans(release):
+    """The states that Orbax restores. The pickled ones must be the same."""
+    folder = RELEASED.parent / "plans" / release
+    like = {
+        name: dict.fromkeys(released_plans.STAGES, released_plans.state(name, 0))
+        for name in released_plans.PROBLEMS
+    }
+    opened = ocp.StandardCheckpointer().restore(folder / "orbax", like)
+    assert_same_bits(pickle.loads((folder / "states.pickle").read_bytes()), opened)
+    return opened
+
+
+@pytest.mark.parametrize("name", released_plans.PROBLEMS)
+def test_a_run_of_any_release_goes_on_to_the_minimum_however_it_was_stepping(name, subtests):
+    own, _, data, penalty = released_plans.arguments(name)
+    l1, l2 = released_plans.PROBLEMS[name][2:]
+    peer = Lasso(l1, tol=1e-10, max_iter=10**5) if l1 else Ridge(l2 * len(data[1]))
+    expected = peer.fit(*(x.astype(float) for x in data)).coef_
+    for release in ("fa50ca5", "187ef7a", "18a6dbf"):
+        for when, state in stored_plans(release)[name].items():
+            with subtests.test(f"{release}, {when}"):
+                result = sj.resume(own, state, data, penalty=penalty, num_stages=300)
+                assert result.status == sj.Status.CONVERGED
+                np.testing.assert_allclose(result.params["coef"], expected, atol=2e-3)
