@@ -15,7 +15,7 @@ from scsg_jax._basics.tree import PyTree
 from scsg_jax._basics.xp import matmul
 from scsg_jax._covariance.clusters import Clusters
 from scsg_jax._objective import centring
-from scsg_jax._objective.finite_sum import FiniteSum, Secant, rows_for_products
+from scsg_jax._objective.finite_sum import FiniteSum, Secant
 from scsg_jax._runtime.control import while_loop
 from scsg_jax._sampling.batches import Batch, Examples
 
@@ -37,7 +37,7 @@ def measure(objective: FiniteSum, batch: Batch, params: PyTree, directions: jax.
         return add(total, (images, matmul(once, terms.T).astype(directions.dtype)))
 
     start = xp.zeros_like(directions), xp.zeros((width, width), directions.dtype)
-    images, scatter = objective.data.scan(batch, visit, start, most=rows_for_products(width))
+    images, scatter = objective.data.scan(batch, visit, start, most=objective.rows_at_once(width))
     images += directions * ravel(objective.ridge_diagonal(params))[0]
     hessian = matmul(directions, images.T)
     return Moments((hessian + hessian.T) / 2, scatter * float(batch.size / objective.size))
@@ -69,7 +69,7 @@ def clustered(
         shares = sums[:, -1]
         return first + room, scatter, tally + xp.stack([xp.sign(shares), shares**2]).sum(axis=1)
 
-    most, last = rows_for_products(width), numbers.max()
+    most, last = objective.rows_at_once(width), numbers.max()
     start = xp.int32(0), *(xp.zeros(x, directions.dtype) for x in ((width, width), 2))
     _, scatter, (count, squares) = while_loop(lambda loop: loop[0] <= last, one_pass, start)
     labelled = (clusters.labels == clusters.labels).all()

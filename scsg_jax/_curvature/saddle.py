@@ -4,15 +4,15 @@ import jax
 import optax
 
 from scsg_jax._basics import xp
-from scsg_jax._basics.algebra import as_stack, largest, pick, ravel, zeros_like
+from scsg_jax._basics.algebra import as_rows, as_stack, largest, pick, ravel, zeros_like
 from scsg_jax._basics.tree import PyTree
 from scsg_jax._curvature.metric import Metric, Product, random_signs
 from scsg_jax._objective import centring
-from scsg_jax._objective.finite_sum import FiniteSum, rows_for_products
+from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import repeat
 from scsg_jax._sampling.batches import Batch, spread_over
 
-_WITNESSES = 1024
+_WITNESSES, _MOST_CURVATURES = 1024, 2**19
 _MOST_PRODUCTS, _LEAST_PRODUCTS, _MOST_ENTRIES = 24, 4, 2**26
 
 
@@ -37,7 +37,7 @@ def along(
     objective: FiniteSum, params: PyTree, batch: Batch, stack: PyTree
 ) -> tuple[jax.Array, jax.Array]:
     """The mean size and the mean of some examples' curvatures along each direction."""
-    count = min(_WITNESSES, objective.size, rows_for_products(len(jax.tree.leaves(stack)[0])))
+    count = min(_WITNESSES, objective.size, max(64, _MOST_CURVATURES // len(as_rows(stack))))
     plain, rows = centring.applied(objective, objective.data.take(spread_over(batch, count)))
     curvatures = plain.along(params, rows, stack)[1]
     return rows.mean(abs(curvatures)), rows.mean(curvatures)

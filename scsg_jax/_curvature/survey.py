@@ -199,7 +199,9 @@ def skim(
 
     # One long sum rounds worse than short ones, which only a pool's well-conditioned fits allow.
     # It takes about the memory of a product with the Hessian.
-    rows = objective.data.at_once(min(2**17, 2 * layout.slots * optax.tree.size(params)))
+    rows = objective.data.at_once(
+        min(2**17, 2 * layout.slots * optax.tree.size(params), objective.rows_at_once())
+    )
     grad, means = look(rows) if rows else objective.mean(look, objective.everything())
     pool = Pool.uniform(key, objective.size, layout.slots) if layout.slots else None
     return Survey(params, grad, xp.pad(means, (0, 5)), xp.int32(objective.size), pool)

@@ -14,7 +14,7 @@ from scsg_jax._curvature import eigen, saddle
 from scsg_jax._curvature.factor import inverse_factor
 from scsg_jax._curvature.metric import Fit, Metric, Site, Step, random_signs
 from scsg_jax._objective import centring
-from scsg_jax._objective.finite_sum import TINY, FiniteSum, rows_for_products
+from scsg_jax._objective.finite_sum import TINY, FiniteSum
 from scsg_jax._runtime.control import each, program, when
 from scsg_jax._sampling.batches import Batch, Examples
 
@@ -95,7 +95,9 @@ def fit_hessian(objective: FiniteSum, site: Site, sample: Batch) -> Fit:
             return _products(objective, site, stack, chunk)
 
         stack = as_stack(basis, params)
-        images, slopes, squares = objective.mean(of_chunk, sample, most=rows_for_products(size))
+        images, slopes, squares = objective.mean(
+            of_chunk, sample, most=objective.rows_at_once(size)
+        )
         if ridge is None:
             return images, slopes, squares
         return images + basis * ridge, slopes + matmul(basis, ridge * ravel(params)[0]), squares

@@ -4,6 +4,7 @@ The functions below the class are its kernels. Each takes some examples, and ret
 for each of them and what it finds as a mean.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -20,11 +21,11 @@ from scsg_jax._objective.finite_sum import (
     Products,
     Secant,
     Structure,
-    rows_for_products,
 )
 from scsg_jax._runtime.tiles import joined, padded
 from scsg_jax._sampling.batches import Examples
-from scsg_jax._tracing.derivatives import Modes, modes_of
+from scsg_jax._tracing.cost import Cost, cost_of
+from scsg_jax._tracing.derivatives import TANGENTS, Modes, modes_of
 from scsg_jax._tracing.finding import layers_of, param_types
 
 _PLAIN_TILE = 2**14  # rows, for the kernels that do so little that calling them is what costs
@@ -41,6 +42,16 @@ class AutodiffSum(FiniteSum):
         layers = layers_of(self.function)
         left = sum(size for k, size in enumerate(sizes) if k not in layers.found)
         return Structure(layers=layers if left <= SMALL_MODEL else None)
+
+    @property
+    def cost(self) -> Cost:
+        gradient, product, held = cost_of(self.function)
+        if not self.modes.reverse:  # a gradient takes a tangent for each parameter
+            size = sum(x.size for x in param_types(self.function))
+            gradient, product, held = size * gradient, size * product, min(size, TANGENTS) * held
+        if not all(self.modes):  # a product is made of differences of gradients
+            product = max(product, 4 * gradient)
+        return Cost(gradient + self.data.row_bytes / 4, product, held)
 
     @property
     def modes(self) -> Modes:
@@ -80,26 +91,32 @@ class AutodiffSum(FiniteSum):
         return self.call(_values, examples, params, most=_PLAIN_TILE)[0]
 
     def inspect(self, params: PyTree, examples: Examples, probes: PyTree) -> Inspection:
-        (values, slopes, curvatures), grad = self.call(_inspect, examples, params, probes)
+        (values, slopes, curvatures), grad = self._inspect(params, examples, probes)
         share = xp.full(slopes.shape[1], 1 / slopes.shape[1], slopes.dtype)
         return Inspection(
             values, grad, xp.matmul(slopes**2, share), xp.matmul(abs(curvatures), share)
         )
 
     def along(self, params: PyTree, examples: Examples, stack: PyTree) -> tuple[jax.Array, ...]:
-        return self.call(_inspect, examples, params, stack)[0][1:]
+        return self._inspect(params, examples, stack)[0][1:]
+
+    def _inspect(self, params: PyTree, examples: Examples, stack: PyTree) -> tuple[Any, PyTree]:
+        return self.call(_inspect, examples, params, stack, directions=_count(stack))
 
     def products(self, params: PyTree, examples: Examples, secant: Secant, width: int) -> Products:
-        if not xp.on_host():
+        if not xp.on_host() and len(examples.index) <= self.rows_at_once(width):
             return _linearized(examples, self, params, secant)
         small = sum(x.size for x in jax.tree.leaves(params)) == width
-        most = rows_for_products(width) if small else 256
+        call = functools.partial(self.call, most=2**30 if small else 256, directions=width)
 
         def products(stack: PyTree) -> tuple[PyTree, jax.Array]:
-            count, found = len(jax.tree.leaves(stack)[0]), []
+            count, found = _count(stack), []
+            if not xp.on_host():
+                slopes, images = call(_products, examples, params, secant, stack, directions=count)
+                return images, slopes.T
             for start in range(0, count, width):
                 part = padded(pick(stack, slice(start, start + width)), width)
-                slopes, images = self.call(_products, examples, params, secant, part, most=most)
+                slopes, images = call(_products, examples, params, secant, part)
                 found.append((images, slopes.T))
             return joined(found, count)
 
@@ -112,6 +129,10 @@ class AutodiffSum(FiniteSum):
 
     def grad_norms_sq(self, params: PyTree, examples: Examples) -> jax.Array:
         return self.call(_grad_norms_sq, examples, params, most=self.most_rows(params))[0]
+
+
+def _count(stack: PyTree) -> int:
+    return len(jax.tree.leaves(stack)[0])
 
 
 def _values(examples: Examples, objective: AutodiffSum, params: PyTree) -> tuple[Any, None]:
@@ -166,8 +187,11 @@ def _linearized(
         product = jax.linearize(jax.grad(mean, has_aux=True), params)[1]
 
     def products(stack: PyTree) -> tuple[PyTree, jax.Array]:
-        if len(jax.tree.leaves(stack)[0]) == 1:
+        if _count(stack) == 1:
             return pick(product(pick(stack, 0)), None)
+        most = max(1, objective.rows_at_once() // len(examples.index))
+        if most < _count(stack) and len(examples.index) == 1:  # even one row holds too much
+            return jax.lax.map(product, stack, batch_size=most)
         return jax.vmap(product)(stack)
 
     return products

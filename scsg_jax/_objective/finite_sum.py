@@ -7,26 +7,24 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import add, add_scale, norm_sq, pick, sub, zeros_like
-from scsg_jax._basics.tree import Constant, PyTree, Scalar, pytree, static, working_dtype
-from scsg_jax._data.base import Data, Visit
+from scsg_jax._basics.tree import PyTree, Scalar, pytree, static, working_dtype
+from scsg_jax._data.base import Data, Visit, on_cpu
+from scsg_jax._objective import calls
 from scsg_jax._objective.total import Total
 from scsg_jax._objective.view import Anchor, Objective, variance_reduced
 from scsg_jax._penalties.base import Penalty
 from scsg_jax._penalties.pulled import Pulled
-from scsg_jax._runtime.control import to_host
-from scsg_jax._runtime.tiles import compiled, joined, tile_results
 from scsg_jax._sampling.batches import Batch, Everything, Examples
 from scsg_jax._tracing import differences
+from scsg_jax._tracing.cost import Cost
 from scsg_jax._tracing.derivatives import Modes
 from scsg_jax._tracing.layers import Layers
 
 _GRADIENT_BYTES = 2**23  # the most that per-example gradients take at once
-_TILE_BYTES, _TILE_ROWS = 2**21, 4096
-_TILES = (64, 16), (2048, 256), (2**15, _TILE_ROWS)  # the most rows in a tile, up to each n
+_HELD_BYTES = 2**25  # and that the intermediate values of a loss do, on a CPU
 _PREDICTIONS = 2**19  # that are held for a chunk
 SMALL_MODEL = 512  # the most parameters for which an eigendecomposition takes under 0.1 s
 TINY = 1e-20  # a loss or a curvature below this counts as none
@@ -87,11 +85,6 @@ def one_at_a_time(products: Products) -> Callable[[PyTree], PyTree]:
     return lambda direction: pick(products(pick(direction, None))[0], 0)
 
 
-def rows_for_products(directions: int) -> int:
-    """The most rows whose products with this many directions may be held at once."""
-    return max(64, _PREDICTIONS // directions)
-
-
 @pytree
 class FiniteSum(Objective):
     """The mean loss plus the penalty.
@@ -124,6 +117,11 @@ class FiniteSum(Objective):
 
     @property
     def structure(self) -> Structure:
+        raise NotImplementedError
+
+    @property
+    def cost(self) -> Cost:
+        """Of one example, with the reading of its row."""
         raise NotImplementedError
 
     @property
@@ -248,36 +246,28 @@ class FiniteSum(Objective):
         function: Callable[..., tuple[PyTree, PyTree]],
         examples: Examples,
         *others: Any,
-        most: int = _TILE_ROWS,
+        most: int = calls.TILE_ROWS,
+        directions: int = 1,
         combine: Callable[[PyTree, PyTree], PyTree] = add,
     ) -> tuple[PyTree, PyTree]:
-        """`function(examples, self, *others)`. The host calls it on tiles of at `most` rows."""
-        if not xp.on_host():
-            return function(examples, self, *others)
-        # Few sizes, so that a new n seldom needs a new one.
-        most = min(most, next((rows for n, rows in _TILES if self.size <= n), most))
-        most = min(most, max(1, _TILE_BYTES // self.data.row_bytes))
-        size = 1 << (max(most, min(self.data.least_chunk, len(examples.index))).bit_length() - 1)
-        count = len(examples.index)
-        weight = np.zeros(count + -count % size, jax.dtypes.canonicalize_dtype(float))
-        weight[:count] = size / count * (1 if examples.weight is None else examples.weight)
-        rows = Examples(examples.index, weight, examples.rows)  # type: ignore[arg-type]
-        own, means = zip(
-            *tile_results(function, size, rows, self.for_kernels(), *others), strict=True
-        )
-        return joined(list(own), count), functools.reduce(combine, means)
+        """`function(examples, self, *others)`, which gives something for each row, and a mean.
 
-    def over(self, batch: Batch, function: Callable[..., Any], *others: Any) -> Any:
+        It takes derivatives along so many `directions`. The host gives it `most` rows at once.
+        """
+        limit = self.rows_at_once(directions)
+        return calls.in_tiles(self, function, examples, others, most, limit, combine)
+
+    def over(
+        self, batch: Batch, function: Callable[..., Any], *others: Any, often: bool = False
+    ) -> Any:
         """`function(self, batch, *others)`, which reads the batch.
 
-        For all of much data, the host compiles it: a pass by tiles takes several times as long.
+        For a large model, or if that is done `often`, the host compiles a pass over all the data.
         """
-        whole = self.structure.layers is not None and xp.known(batch.size == self.size)
-        data = self.data.in_place() if whole else None
-        if data is None:
-            return function(self, batch, *others)
-        objective = dataclasses.replace(self, data=data)
-        return to_host(compiled(_over_all)(Constant(function), objective, others))
+        worthwhile = self.structure.layers is not None or (often and not self.structure.linear)
+        whole = worthwhile and xp.known(batch.size == self.size)
+        found = calls.in_place(self, function, others) if whole else None
+        return function(self, batch, *others) if found is None else found
 
     def everything(self) -> Batch:
         """The batch of all examples."""
@@ -294,11 +284,17 @@ class FiniteSum(Objective):
         entries = sum(x.size for x in jax.tree.leaves(self.example_grad_shapes(params)))
         return max(1, _GRADIENT_BYTES // (4 * entries))
 
+    def rows_at_once(self, directions: int = 1) -> int:
+        """The most rows whose intermediate values may be held, with so many `directions` each."""
+        budget = _HELD_BYTES if on_cpu() else 8 * _HELD_BYTES
+        rows = int(budget / (directions * self.cost.held + 1))
+        return max(1, min(rows, max(64, self.data.least_chunk, _PREDICTIONS // directions)))
+
     @property
-    def most_in_a_chunk(self) -> int | None:
-        """A bound on the host's large chunks, for a model with many predictions in each row."""
+    def most_in_a_chunk(self) -> int:
+        """The host's large chunks are also bounded for a model with many predictions in a row."""
         rows = max(256, self.data.least_chunk, _PREDICTIONS // max(1, self.structure.outputs))
-        return rows if xp.on_host() else None
+        return min(rows, self.rows_at_once()) if xp.on_host() else self.rows_at_once()
 
     def mean(
         self,
@@ -313,7 +309,7 @@ class FiniteSum(Objective):
             term = function(chunk)
             return (total or Total.like(term, self.data, batch)).add(term)
 
-        start, most = None, most or self.most_in_a_chunk
+        start, most = None, min(most or 2**30, self.most_in_a_chunk)
         if not xp.on_host():
             function = jax.jit(function)  # traced once, for its shapes and for the loop
             start = Total.like(function.eval_shape(self._chunk(batch, most)), self.data, batch)
@@ -370,7 +366,3 @@ class FiniteSum(Objective):
             "loss": anchor.value + self.penalty.value(params),
             "grad_norm_sq": self.stationarity_sq(params, anchor.grad),
         }
-
-
-def _over_all(function: Constant, objective: FiniteSum, others: tuple) -> Any:
-    return function.value(objective, objective.everything(), *others)

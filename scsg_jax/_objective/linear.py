@@ -22,6 +22,7 @@ from scsg_jax._objective.finite_sum import (
 )
 from scsg_jax._runtime.control import cond
 from scsg_jax._sampling.batches import Examples
+from scsg_jax._tracing.cost import IN_A_PRODUCT, LOOKUP, Cost, cost_of
 from scsg_jax._tracing.derivatives import Modes, modes_of
 
 _FEW, _MANY = 2**12, 2**15  # predictions in one call of the link from the host
@@ -40,6 +41,13 @@ class LinearSum(FiniteSum):
         entries = None if self.data.entries is None else self.data.entries.width
         pairwise = isinstance(self.loss, PairwiseLoss)
         return Structure(self.loss.num_outputs or 1, 2 if pairwise else entries)
+
+    @property
+    def cost(self) -> Cost:
+        (outputs, entries, _), link = self.structure, cost_of(self.function.link)
+        read = self.data.row_bytes / 4
+        both = 2 * outputs * (read * IN_A_PRODUCT if entries is None else entries * LOOKUP)
+        return link.plus(Cost(read + both, both))
 
     @property
     def is_ready_made(self) -> bool:

@@ -1,13 +1,16 @@
-"""Calling a compiled function of some rows from the host, with one shape however many there are."""
+"""Calling a function on some rows a tile at a time, with one shape however many there are."""
 
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from scsg_jax._basics import xp
+from scsg_jax._basics.algebra import zeros_like
 from scsg_jax._basics.tree import PyTree, flatten
 from scsg_jax._runtime.control import to_host
 from scsg_jax._runtime.programs import Compiled
@@ -48,3 +51,36 @@ def by_tiles(function: Callable[..., Any], size: int, rows: PyTree, *others: Any
     if not xp.on_host():
         return function(rows, *others)
     return joined(tile_results(function, size, rows, *others), len(jax.tree.leaves(rows)[0]))
+
+
+def folded(
+    function: Callable[..., tuple[PyTree, PyTree]],
+    combine: Callable[[PyTree, PyTree], PyTree],
+    size: int,
+    rows: PyTree,
+    weights: jax.Array,
+    *others: Any,
+) -> tuple[PyTree, PyTree]:
+    """`function((rows, weights), *others)` by tiles of `size` rows.
+
+    It returns something for each row, which is joined, and something for the tile, which is
+    combined, starting from zeros. Spare rows in the last tile have a weight of 0.
+    """
+    count = len(weights)
+    weights = xp.pad(weights, (0, -count % size)) if count % size else weights
+    if xp.on_host():
+        own, shared = zip(*tile_results(function, size, (rows, weights), *others), strict=True)
+        return joined(list(own), count), functools.reduce(combine, shared)
+
+    def tile(start: jax.Array) -> tuple[PyTree, PyTree]:
+        places = start + xp.iota(size)
+        part = jax.tree.map(lambda x: xp.gather(x, jnp.minimum(places, count - 1)), rows)
+        return function((part, xp.gather(weights, places)), *others)
+
+    def visit(total: PyTree, start: jax.Array) -> tuple[PyTree, PyTree]:
+        own, shared = once(start)
+        return combine(total, shared), own
+
+    once, starts = jax.jit(tile), xp.iota(len(weights) // size) * size
+    shared, own = lax.scan(visit, zeros_like(once.eval_shape(starts[0])[1]), starts)
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], own), shared

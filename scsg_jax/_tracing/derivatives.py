@@ -21,7 +21,7 @@ from scsg_jax._tracing import differences
 from scsg_jax._tracing.differences import Losses
 from scsg_jax._tracing.functions import Computation, Function
 
-_MOST_TANGENTS = 64  # that forward mode carries at once to form a gradient
+TANGENTS = 64  # that forward mode carries at once to form a gradient
 
 _known: weakref.WeakKeyDictionary[Computation, tuple["Modes", set[int]]] = (
     weakref.WeakKeyDictionary()
@@ -53,9 +53,7 @@ class Modes(NamedTuple):
             unit = jax.nn.one_hot(k, len(flat), dtype=flat.dtype)
             return jax.jvp(function, (x,), (unravel(unit),))[1].astype(flat.dtype)
 
-        return unravel(
-            lax.map(entry, jnp.arange(len(flat)), batch_size=min(len(flat), _MOST_TANGENTS))
-        )
+        return unravel(lax.map(entry, jnp.arange(len(flat)), batch_size=min(len(flat), TANGENTS)))
 
     def change(
         self, derivative: Callable[[PyTree], PyTree], losses: Losses, x: PyTree, direction: PyTree

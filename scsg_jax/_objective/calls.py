@@ -1,0 +1,72 @@
+"""Running a function of an objective's rows: in bounded memory, and quickly from the host."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from scsg_jax._basics import xp
+from scsg_jax._basics.tree import Constant, PyTree
+from scsg_jax._runtime.control import to_host
+from scsg_jax._runtime.tiles import compiled, folded
+from scsg_jax._sampling.batches import Examples
+
+TILE_ROWS = 4096
+_TILE_BYTES = 2**21
+_TILES = (64, 16), (2048, 256), (2**15, TILE_ROWS)  # the most rows in a tile, up to each n
+
+Kernel = Callable[..., tuple[PyTree, PyTree]]
+
+
+def in_tiles(
+    objective: Any,
+    function: Kernel,
+    examples: Examples,
+    others: tuple,
+    preferred: int,
+    most: int,
+    combine: Callable[[PyTree, PyTree], PyTree],
+) -> tuple[PyTree, PyTree]:
+    """On `most` rows at once. The host has few sizes, so that a new n seldom needs a new one."""
+    count, data = len(examples.index), objective.data
+    if xp.on_host():
+        rows = min(preferred, next((rows for n, rows in _TILES if objective.size <= n), preferred))
+        rows = min(rows, max(1, _TILE_BYTES // data.row_bytes))
+        most, objective = (
+            min(most, max(rows, min(data.least_chunk, count))),
+            objective.for_kernels(),
+        )
+    elif count <= most:
+        return function(examples, objective, *others)
+    size = 1 << (most.bit_length() - 1)
+    weights = examples.weigh(xp.full(count, size / count, jax.dtypes.canonicalize_dtype(float)))
+    rows = examples.index, examples.rows
+    return folded(_of_a_tile(function), combine, size, rows, weights, (objective, *others))
+
+
+@functools.cache
+def _of_a_tile(function: Kernel) -> Kernel:
+    def call(tile: tuple, others: tuple) -> tuple[PyTree, PyTree]:
+        (index, rows), weights = tile
+        return function(Examples(index, weights, rows), *others)
+
+    call.__name__ = function.__name__
+    return call
+
+
+def in_place(objective: Any, function: Callable[..., Any], others: tuple) -> Any:
+    """`function` of all the data as one program, or None unless the host gains by that.
+
+    On much data a pass by tiles takes several times as long, but a program is compiled for its n.
+    """
+    data = objective.data.in_place()
+    if data is None:
+        return None
+    objective = dataclasses.replace(objective, data=data)
+    return to_host(compiled(_over_all)(Constant(function), objective, others))
+
+
+def _over_all(function: Constant, objective: Any, others: tuple) -> Any:
+    return function.value(objective, objective.everything(), *others)
