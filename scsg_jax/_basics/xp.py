@@ -19,6 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from scsg_jax._basics.blas import one_thread
+
 _ON_HOST = contextvars.ContextVar("on_host", default=False)
 
 
@@ -147,6 +149,21 @@ def scatter(array: Any, index: Any, values: Any, how: Literal["set", "add", "min
     return array
 
 
+def entry(array: Any, place: Any) -> Any:
+    """`array[place]` for one place in range."""
+    if _ON_HOST.get():
+        return array[place]
+    return lax.dynamic_index_in_dim(array, place, keepdims=False, allow_negative_indices=False)
+
+
+def with_entry(array: Any, place: Any, value: Any) -> Any:
+    """`array` with `value` at that place. The host overwrites `array`."""
+    if _ON_HOST.get():
+        return scatter(array, place, value, "set")
+    value = jnp.asarray(value, array.dtype)
+    return lax.dynamic_update_index_in_dim(array, value, place, 0, allow_negative_indices=False)
+
+
 def running_sum(x: Any, width: int = 256) -> Any:
     """`cumsum`. Two triangular products compile in a fifth of the time that JAX's own takes."""
     if _ON_HOST.get():
@@ -174,11 +191,20 @@ def eigh(matrix: Any) -> tuple[jax.Array, jax.Array]:
     vectors: Any
     if _ON_HOST.get():
         finite: Any = np.isfinite(matrix).all()
-        values, vectors = np.linalg.eigh(where(finite, matrix, 0))
+        with one_thread():
+            values, vectors = np.linalg.eigh(where(finite, matrix, 0))
     else:  # which, like NumPy, reads only the lower triangle
         finite = jnp.isfinite(matrix.sum())
         vectors, values = lax.linalg.eigh(where(finite, matrix, 0), symmetrize_input=False)
     return where(finite, values, np.nan), vectors
+
+
+def right_singular(matrix: Any) -> Any:
+    """Descending singular values, and the right vectors as rows. A NaN in `matrix` counts as 0."""
+    if not _ON_HOST.get():
+        return jnp.linalg.svd(jnp.nan_to_num(matrix), full_matrices=False)[1:]
+    with one_thread():
+        return np.linalg.svd(np.nan_to_num(matrix), full_matrices=False)[1:]
 
 
 def largest(scores: Any, count: int) -> Any:

@@ -39,7 +39,7 @@ def on_face(
     lengths = xp.sqrt((factor**2).sum(axis=0))
     present = (lengths > 0) & (abs(jacobian).max(axis=0) > _FLAT * eps)
     unit = xp.where(present, 1 / lengths, 0)
-    _, roots, turn = xp.linalg.svd(xp.nan_to_num(factor * unit), full_matrices=False)
+    roots, turn = xp.right_singular(factor * unit)
     flat = roots <= _FLAT * eps * roots[0]
     fields = turn.T, roots**2, ~flat, flat, 0 * roots[0]
     return definite(Hessian(unravel(coarse * unit), present, xp.eye(len(roots)), *fields))

@@ -80,7 +80,7 @@ def solve(
     gradient = matmul(hessian.vectors, slopes) * ratio
     vectors, values, own_slopes = hessian.vectors, hessian.values, slopes
     if not (penalty.is_elastic_net() or xp.known_zero(ratio - 1)):  # decompose it in that scale
-        _, roots, turn = xp.linalg.svd(xp.nan_to_num(hessian.factor() * ratio))
+        roots, turn = xp.right_singular(hessian.factor() * ratio)
         vectors, values, own_slopes = turn.T, roots**2, matmul(turn, gradient)
     noise = 4 * eps * (penalty.value(params) + abs(gradient * start / scale).sum())
 
