@@ -5,21 +5,15 @@ have. Formed again in its own eigenbasis it keeps them down to 1e-13, as a QR fa
 All here is in coordinates in which the Hessian has a unit diagonal.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 
 from scsg_jax._basics import xp
 from scsg_jax._basics.xp import matmul
-from scsg_jax._runtime.control import while_noted
 
 _WEAK = 100  # an eigenvalue below this many errors of the largest is measured again
 _FLAT = 16  # below this many ε² of the largest it counts as 0
-
-# From directions, as rows, to the Hessian between them, and the mean and the mean square of the
-# examples' slopes along each.
-Measure = Callable[[jax.Array], tuple[jax.Array, jax.Array, jax.Array]]
 
 
 class Eigen(NamedTuple):
@@ -31,29 +25,28 @@ class Eigen(NamedTuple):
     rounds: jax.Array  # of that
 
 
-def decompose(matrix: jax.Array, measure: Measure, error: float) -> tuple[Eigen, jax.Array]:
+def decompose(matrix: jax.Array, error: float) -> tuple[Eigen, jax.Array]:
     """With a direction of curvature −1, or zeros. `error` is the relative error of `matrix`."""
-    eps = xp.eps(matrix.dtype)
-
-    def needs_a_round(known: Eigen) -> jax.Array:
-        least = xp.where(known.rounds == 0, -1, _FLAT * eps**2 / 4 * known.values[-1])
-        weakest = xp.where(abs(known.values) > least, abs(known.values), xp.inf).min()
-        limit = xp.where(known.rounds == 0, _WEAK * error, error) * known.values[-1]
-        return (known.rounds < 2) & (weakest < limit)
-
     values, vectors = xp.eigh(matrix)
-    none = xp.zeros_like(values)
-    found = while_noted(
-        needs_a_round,
-        lambda known: _refine(known, *measure(known.vectors.T)),
-        Eigen(vectors, values, none, none, xp.int32(0)),
-    )
-    negative = values[0] < -_WEAK * error * values[-1]
-    return found, xp.where(negative, vectors[:, 0] * xp.rsqrt(-values[0]), 0)
+    none, negative = xp.zeros_like(values), values[0] < -_WEAK * error * values[-1]
+    downhill = xp.where(negative, vectors[:, 0] * xp.rsqrt(-values[0]), 0)
+    return Eigen(vectors, values, none, none, xp.int32(0)), downhill
 
 
-def _refine(known: Eigen, matrix: jax.Array, slopes: jax.Array, squares: jax.Array) -> Eigen:
-    """Decomposes a nearly diagonal `matrix` through its root, which loses half the digits."""
+def needs_a_round(known: Eigen, error: float) -> jax.Array:
+    """Whether to measure the Hessian again, between the vectors that are `known`."""
+    eps = xp.eps(known.values.dtype)
+    least = xp.where(known.rounds == 0, -1, _FLAT * eps**2 / 4 * known.values[-1])
+    weakest = xp.where(abs(known.values) > least, abs(known.values), xp.inf).min()
+    limit = xp.where(known.rounds == 0, _WEAK * error, error) * known.values[-1]
+    return (known.rounds < 2) & (weakest < limit)
+
+
+def refine(known: Eigen, matrix: jax.Array, slopes: jax.Array, squares: jax.Array) -> Eigen:
+    """Decomposes a nearly diagonal `matrix` through its root, which loses half the digits.
+
+    `slopes` and `squares` are the mean and mean square of the examples' slopes along each vector.
+    """
     eps = xp.eps(matrix.dtype)
     # A weak vector has traces of the strong ones, which give it more curvature than its own.
     # A small rotation takes them out.
@@ -67,7 +60,7 @@ def _refine(known: Eigen, matrix: jax.Array, slopes: jax.Array, squares: jax.Arr
     unit = xp.sqrt(abs(xp.diagonal_of(matrix)) + eps**2 * known.values[-1])
     values, vectors = xp.eigh(matrix / unit / unit[:, None])
     root = xp.sqrt(abs(values))[:, None] * vectors.T * unit
-    _, roots, turn = xp.linalg.svd(xp.nan_to_num(root))
+    roots, turn = xp.right_singular(root)
     turn = matmul(turn[::-1], purify)
     return Eigen(
         vectors=matmul(known.vectors, turn.T),
@@ -117,6 +110,6 @@ def with_diagonal(
     """The same for a sum, whose roots keep its small values. What was not determined is stiff."""
     values = xp.where(judged.determined, judged.values, 1)
     root = xp.vstack([xp.sqrt(values)[:, None] * vectors.T, xp.diag(xp.sqrt(added))])
-    _, roots, turn = xp.linalg.svd(xp.nan_to_num(root), full_matrices=False)
+    roots, turn = xp.right_singular(root)
     flat = roots < _FLAT * xp.eps(roots.dtype) * roots[0]
     return turn.T, Judgement(roots**2 + 0 * judged.values, ~flat, flat, judged.unresolved)

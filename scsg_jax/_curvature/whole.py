@@ -1,13 +1,12 @@
 """The whole Hessian of a small model: a Cholesky factor where that is sound, else eigenvectors."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import as_rows, as_stack, ravel, sub
-from scsg_jax._basics.counter import word
 from scsg_jax._basics.tree import PyTree, pytree, strong
 from scsg_jax._basics.xp import matmul
 from scsg_jax._curvature import eigen, saddle
@@ -15,7 +14,7 @@ from scsg_jax._curvature.factor import inverse_factor
 from scsg_jax._curvature.metric import Fit, Metric, Site, Step, random_signs
 from scsg_jax._objective import centring
 from scsg_jax._objective.finite_sum import TINY, FiniteSum
-from scsg_jax._runtime.control import each, program, when
+from scsg_jax._runtime.control import each, program, when, while_noted
 from scsg_jax._sampling.batches import Batch, Examples
 
 ABSENT = TINY**-0.5  # the scale of a parameter that nothing in the batch depends on
@@ -37,6 +36,10 @@ class Hessian(Metric):
     determined: jax.Array
     flat: jax.Array
     unresolved: jax.Array
+
+    @property
+    def hidden_gain(self) -> jax.Array:
+        return self.unresolved
 
     def to_eigen(self, grad: PyTree) -> jax.Array:
         """Qᵀ S grad, without the noise that would make undetermined directions drift."""
@@ -82,7 +85,20 @@ class Hessian(Metric):
         return ((self.to_eigen(sub(end_grad, grad)) - expected) ** 2 / self.values).sum() / 2
 
 
+class _Measured(NamedTuple):
+    """The Hessian, as far as the rounds so far have resolved it."""
+
+    scale: jax.Array
+    seen: jax.Array  # bool: the parameters that have curvature in the sample
+    matrix: jax.Array  # from the first round, with a unit diagonal
+    variation: jax.Array
+    sound: jax.Array  # whether its Cholesky factor will do; `found` then holds the inverse
+    found: eigen.Eigen
+    downhill: jax.Array
+
+
 def fit_hessian(objective: FiniteSum, site: Site, sample: Batch) -> Fit:
+    """Each round multiplies the Hessian by the last one's basis, so a program has one product."""
     params, (grad, unravel) = site.params, ravel(objective.with_ridge(site.params, site.grad))
     size, error, ridge = len(grad), objective.product_error(grad.dtype), None
     if objective.penalty.ridge() is not None:
@@ -102,55 +118,81 @@ def fit_hessian(objective: FiniteSum, site: Site, sample: Batch) -> Fit:
             return images, slopes, squares
         return images + basis * ridge, slopes + matmul(basis, ridge * ravel(params)[0]), squares
 
+    identity, smooth = xp.eye(size, dtype=grad.dtype), objective.penalty.nonsmooth() is None
+
+    def at_first(known: _Measured, images: jax.Array, squares: jax.Array) -> _Measured:
+        matrix = images * known.scale
+        unit = _units(matrix, objective.may_have_saddles)
+        seen = unit != 0
+        unseen = xp.where(grad == 0, ABSENT, xp.minimum(site.unseen_scale(grad), 1e30))
+        matrix = matrix * unit * unit[:, None] + identity * ~seen
+        scale, variation = xp.where(seen, known.scale * unit, unseen), (squares * unit**2).sum()
+        found, sound = known.found._replace(rounds=xp.int32(0)), known.sound
+        if smooth:
+            root = inverse_factor(matrix)
+            sound = _SOUND * error * (root**2).sum() < 1  # not for a NaN
+            found = found._replace(vectors=root.T)
+        known = strong(
+            _Measured(scale, seen, matrix, variation, sound, found, known.downhill), known
+        )
+        return when(~sound if smooth else True, decomposed, known)
+
+    def decomposed(known: _Measured) -> _Measured:
+        found, downhill = eigen.decompose(known.matrix, error)
+        return known._replace(found=found, downhill=downhill)
+
+    def one_round(known: _Measured) -> _Measured:
+        rows = known.found.vectors.T
+        basis = rows * known.scale
+        images, slopes, squares = products(basis)
+
+        def again(known: _Measured) -> _Measured:
+            # Of the two products that give an entry, the one with the weaker vector rounds less.
+            lower = matmul(basis, images.T)
+            matrix = xp.where(xp.tri(size, dtype=bool), lower, lower.T)
+            matrix += matmul(rows * ~known.seen, rows.T)
+            return known._replace(found=eigen.refine(known.found, matrix, slopes, squares))
+
+        is_first = known.found.rounds < 0
+        return when(is_first, lambda x: at_first(x, images, squares), when(~is_first, again, known))
+
+    def unresolved(known: _Measured) -> jax.Array:
+        return (known.found.rounds < 0) | (~known.sound & eigen.needs_a_round(known.found, error))
+
     # Any scale will do at first, if it keeps the products within range.
     guess = xp.where(grad == 0, 1, xp.minimum(xp.sqrt(site.typical_loss + TINY) / abs(grad), 1e8))
     guess = (guess if ridge is None else xp.minimum(guess, xp.rsqrt(ridge))).astype(grad.dtype)
-    identity = xp.eye(size, dtype=grad.dtype)
-    matrix, _, squares = products(identity * guess)
-    matrix = matrix * guess
-    unit = _units(matrix, objective.may_have_saddles)
-    seen = unit != 0
-    unseen = xp.where(grad == 0, ABSENT, xp.minimum(site.unseen_scale(grad), 1e30))
-    scale, present = xp.where(seen, guess * unit, unseen), seen | (grad != 0)
-    matrix, variation = matrix * unit * unit[:, None] + identity * ~seen, (squares * unit**2).sum()
+    zeros, yes = xp.zeros_like(grad), xp.ones(size, bool)
+    axes = eigen.Eigen(identity, zeros + 1, zeros, zeros, xp.int32(-1))
+    first = _Measured(guess, yes, identity, zeros.sum(), xp.bool_(False), axes, zeros)
+    scale, seen, matrix, variation, sound, found, downhill = while_noted(
+        unresolved, one_round, first
+    )
 
-    def measure(rows: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        basis = rows * scale
-        images, slopes, squares = products(basis)
-        # Of the two products that give an entry, the one with the weaker vector rounds less.
-        lower, upper = matmul(basis, images.T), matmul(images, basis.T)
-        again = xp.where(xp.tri(size, dtype=bool), lower, upper)
-        return again + matmul(rows * ~seen, rows.T), slopes, squares
-
-    def by_eigenvectors(matrix: jax.Array) -> tuple[jax.Array, ...]:
-        (found, downhill), offsets = eigen.decompose(matrix, measure, error), None
+    def judged(both: tuple) -> tuple[jax.Array, eigen.Judgement]:
+        offsets = None
         if objective.centre is not None:
             offsets = xp.where(seen, ravel(centring.offsets(objective, unravel(scale)))[0], 0)
         strengths = None if ridge is None else ridge * scale * scale
-        both = strong((found.vectors, eigen.judge(found, grad * scale, offsets, strengths)))
-        if objective.may_have_saddles:
-            indefinite = (downhill != 0).any() & (site.wariness > 0)
-            both = when(indefinite, lambda x: (wary(*x), *x[1:]), (both, params, scale * seen))[0]
-        return both[0], *both[1], downhill, found.rounds
+        own = found._replace(vectors=both[0])
+        return strong((both[0], eigen.judge(own, grad * scale, offsets, strengths)))
 
     def wary(both: Any, params: PyTree, units: jax.Array) -> tuple[jax.Array, eigen.Judgement]:
         added = site.wariness * saddle.cancelled(objective, params, sample, unravel(units))
         return eigen.with_diagonal(both[0], both[1], added)
 
-    if objective.penalty.nonsmooth() is None:
-        root, yes = inverse_factor(matrix), xp.ones(size, bool)
-        sound = _SOUND * error * (root**2).sum() < 1  # not for a NaN
-        zero, ones = xp.zeros((), grad.dtype), xp.ones_like(grad)
-        by_factor: Any = root.T, ones, yes, ~yes, zero, 0 * ones, xp.int32(0)
-        _, (*fields, downhill, rounds) = when(
-            ~sound, lambda both: (both[0], by_eigenvectors(both[0])), (matrix, by_factor)
-        )
-    else:
-        *fields, downhill, rounds = by_eigenvectors(matrix)
-    metric = Hessian(unravel(scale), present, matrix, *fields)
-    gradients = word(1 + rounds) * word(size) * word(sample.size)
-    full_rank, downhill = seen.all() & (rounds == 0), unravel(scale * downhill * seen)
-    return Fit(metric, gradients, variation=variation, full_rank=full_rank, downhill=downhill)
+    by_factor = found.vectors, eigen.Judgement(zeros + 1, yes, ~yes, zeros.sum())
+    both = when(~sound if smooth else True, judged, by_factor)
+    if objective.may_have_saddles:
+        indefinite = (downhill != 0).any() & (site.wariness > 0)
+        both = when(indefinite, lambda x: (wary(*x), *x[1:]), (both, params, scale * seen))[0]
+    return Fit(
+        Hessian(unravel(scale), seen | (grad != 0), matrix, both[0], *both[1]),
+        gradients=xp.real(1 + found.rounds) * size * xp.real(sample.size),
+        variation=variation,
+        full_rank=seen.all() & (found.rounds == 0),
+        downhill=unravel(scale * downhill * seen),
+    )
 
 
 def _units(matrix: jax.Array, may_be_indefinite: bool) -> jax.Array:
