@@ -6,25 +6,30 @@ example's dependence is the parameter's extent. It changes with the feature's un
 bounds how far a step moves any prediction, whatever those units are.
 """
 
+import functools
+
 import jax
 import optax
 
 from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import (
+    cast_like,
     pick,
     zeros_like,
 )
-from scsg_jax._basics.tree import PyTree, Scalar
+from scsg_jax._basics.tree import PyTree, Scalar, strong, working_dtype
 from scsg_jax._curvature.survey import Guide
 from scsg_jax._objective.autodiff import AutodiffSum
 from scsg_jax._objective.finite_sum import TINY, FiniteSum
 from scsg_jax._objective.linear import LinearSum
 from scsg_jax._runtime.control import when
 from scsg_jax._sampling import prng
-from scsg_jax._sampling.batches import Batch, Examples
+from scsg_jax._sampling.batches import Batch, Everything, Examples, Stratified, power_of_two
 
-_GROUP = 8  # examples that share a gradient, which is that much cheaper than one for each
+# Examples share a gradient, which is that much cheaper than one for each.
+_LEAST_GROUP, _MOST_GROUP = 8, 256
 _MOST_ENTRIES = 2**21  # of those gradients, that are held at once
+_PER_ROW = 512  # and that are formed for each row, as far as those bounds allow
 
 
 def over(
@@ -40,39 +45,55 @@ def over(
     if isinstance(objective, LinearSum):
         known, due = xp.atleast_2d(guide.diagonal["coef"])[0], new_batch
 
-        def of(chunk: Examples) -> PyTree:
-            return objective.features(chunk, origin).extents().astype(known.dtype)
+        def of(chunk: Examples) -> tuple[PyTree, Scalar]:
+            return objective.features(chunk, origin).extents().astype(known.dtype), 0.0
     else:
         # These cost as much as the gradient, so a ridge gets the first chance to do their work.
         known, ridge = zeros_like(origin), objective.penalty.ridge()
         due = True if ridge is None else (ridge.min() == 0) | overshot
+        if isinstance(batch, Everything):  # its chunks then hold whole groups
+            batch = Stratified(key, objective.size, xp.int32(objective.size))
 
-        def of(chunk: Examples) -> PyTree:
-            return objective.call(_gradient_extents, chunk, origin, key, combine=_larger)[1]
+        call = functools.partial(objective.call, combine=_combined)
 
-    def visit(largest: PyTree, chunk: Examples, _: jax.Array) -> PyTree:
-        return _larger(largest, of(chunk))
+        def of(chunk: Examples) -> tuple[PyTree, Scalar]:
+            return call(_gradient_extents, chunk, origin, key)[1]
+
+    def visit(found: tuple, chunk: Examples, _: jax.Array) -> tuple:
+        return strong(_combined(found, of(chunk)), found)
 
     def measure(known: PyTree) -> PyTree:
         none = jax.tree.map(lambda x: xp.fmin(x, 0), known)  # so that the work depends on it
-        return objective.data.scan(batch, visit, none, True, objective.most_in_a_chunk)
+        start, most = (none, xp.zeros((), working_dtype(known))), objective.most_in_a_chunk
+        if not isinstance(objective, LinearSum):
+            most = min(
+                most, max(_MOST_GROUP, _MOST_GROUP * _MOST_ENTRIES // optax.tree.size(known))
+            )
+        found, magnitude = objective.data.scan(batch, visit, start, True, most)
+        if isinstance(objective, LinearSum):
+            return found
+        return cast_like(optax.tree.scale(xp.rsqrt(magnitude + TINY), found), found)
 
     return when(due, measure, known)
 
 
-def _larger(left: PyTree, right: PyTree) -> PyTree:
-    return jax.tree.map(xp.maximum, left, right)
+def _combined(left: tuple, right: tuple) -> tuple:
+    return jax.tree.map(xp.maximum, left[0], right[0]), left[1] + right[1]
 
 
 def _gradient_extents(
     chunk: Examples, objective: AutodiffSum, origin: PyTree, key: jax.Array
-) -> tuple[None, PyTree]:
-    """About maxᵢ |∂fᵢ/∂xⱼ| / √|f|, at the starting point, where no example is fitted yet."""
-    rows = len(chunk.index)
-    count = max(1, min(rows // _GROUP, _MOST_ENTRIES // optax.tree.size(origin)))
-    size = -(-rows // count)
-    chunk = chunk._replace(weight=size * prng.signs(key, (rows,)))
+) -> tuple[None, tuple[PyTree, jax.Array]]:
+    """About maxᵢ |∂fᵢ/∂xⱼ|, and the mean |fᵢ|, at the starting point, where none is fitted yet."""
+    rows, entries = len(chunk.index), optax.tree.size(origin)
+    size = min(power_of_two(max(_LEAST_GROUP, entries // _PER_ROW)), _MOST_GROUP, rows)
+    count, weights = -(-rows // size), chunk.weigh(xp.ones(rows, xp.float32))
+    signed = chunk._replace(weight=size * prng.signs_for(key, chunk.index) * (weights > 0))
+
+    def of_group(places: jax.Array) -> tuple[jax.Array, PyTree]:
+        return objective.evaluate(origin, pick(signed, places))
+
     places = (xp.iota(count * size) % rows).reshape(count, size)
-    values, grads = jax.vmap(objective.evaluate, (None, 0))(origin, pick(chunk, places))
-    unit = xp.rsqrt(abs(values).mean() + TINY)
-    return None, jax.tree.map(lambda g: (abs(g).max(axis=0) * unit).astype(g.dtype), grads)
+    values, grads = jax.vmap(of_group)(places)
+    magnitude = chunk.mean(abs(values.ravel()[:rows]))
+    return None, (jax.tree.map(lambda g: abs(g).max(axis=0), grads), magnitude)

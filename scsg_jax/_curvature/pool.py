@@ -73,11 +73,14 @@ class Pool(NamedTuple):
         """Every representative once, weighted to stand for its slot."""
         return _Representatives(self, batch_size, used, len(self.total) - 1)
 
-    def urn(self, batch_size: jax.Array, key: jax.Array, least: int) -> "Urn":
-        """Systematic resampling into at `least` so many tickets."""
+    def urn(self, batch_size: jax.Array, key: jax.Array, least: int, slots: int = 0) -> "Urn":
+        """Systematic resampling into at `least` so many tickets.
+
+        The host keeps only the slots in use, so give a program's `slots` for the same draws.
+        """
         sums, priority = xp.running_sum(self.total[:-1]), self.examples.weight
         assert priority is not None
-        count = max(least, power_of_two(2 * len(sums)))
+        count = max(least, power_of_two(2 * max(slots, len(sums))))
         ends = (sums / sums[-1] * count + prng.uniform(key, 0, 1)).astype(xp.int32).clip(0, count)
         holders = None
         if not xp.on_host():

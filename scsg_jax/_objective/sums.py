@@ -39,12 +39,15 @@ class _Curved(NamedTuple):
     product: Callable[[int, jax.Array], jax.Array]  # within one sum, from (b, m) to (b, m)
     seen: list[jax.Array]
     zeros: list[jax.Array]  # for each sum
+    index: jax.Array  # type: ignore[assignment]
 
     def diagonal(self, k: int, key: jax.Array) -> jax.Array:
         """From two products: nearly always exact at rank one, and about right for a diagonal."""
         if self.zeros[k].shape[1] == 1:
             return abs(self.product(k, jnp.ones_like(self.zeros[k])))
-        first, second = prng.signs(key, (2, *self.zeros[k].shape), k).astype(self.zeros[k].dtype)
+        shape = 2, self.zeros[k].shape[1]
+        signs = prng.signs_for(prng.vary(key, k), self.index, shape).astype(self.zeros[k].dtype)
+        first, second = jnp.unstack(signs, axis=1)
         image = self.product(k, first)
         size = jnp.maximum(abs(row_dots(first, image)), row_sums(abs(image)) / 1000) + TINY
         part = image / size[:, None]  # Nyström's approximation is part imageᵀ
@@ -60,7 +63,7 @@ def _curved(
     loss: Opened,
     layers: Layers,
     rows: PyTree,
-    count: int,
+    index: jax.Array,
     params: PyTree,
     secant: Secant,
     places: list[Place],
@@ -71,9 +74,9 @@ def _curved(
         )
         return secant.added_to(values).sum(), seen
 
-    zeros = [jnp.zeros((count, x.size), working_dtype(params)) for x in layers.sums]
+    zeros = [jnp.zeros((len(index), x.size), working_dtype(params)) for x in layers.sums]
     _, linear, seen = jax.linearize(jax.grad(total, has_aux=True), zeros, has_aux=True)
-    return _Curved(lambda k, v: linear([*zeros[:k], v, *zeros[k + 1 :]])[k], seen, zeros)
+    return _Curved(lambda k, v: linear([*zeros[:k], v, *zeros[k + 1 :]])[k], seen, zeros, index)
 
 
 class Sample(NamedTuple):
@@ -95,7 +98,9 @@ def in_products(
     """`coupled.value` says which products want their `hessians`."""
     (loss, layers), count = _opened(objective), len(examples.index)
     places = [use.features for x in layers.products for use in x.uses]
-    curved = _curved(loss, layers, objective.dense_rows(examples), count, params, secant, places)
+    curved = _curved(
+        loss, layers, objective.dense_rows(examples), examples.index, params, secant, places
+    )
     seen, samples = dict(zip(places, curved.seen, strict=True)), []
 
     def features(use: Use, width: int) -> jax.Array:
@@ -133,7 +138,7 @@ def in_tables(
     (loss, layers), count = _opened(objective), len(examples.index)
     rows = objective.dense_rows(examples)
     places = [place for x in loss.lookups(layers) for place in x.operands[1:]]
-    curved = _curved(loss, layers, rows, count, params, secant or Secant(0, 1), places)
+    curved = _curved(loss, layers, rows, examples.index, params, secant or Secant(0, 1), places)
     seen = dict(zip(places, curved.seen, strict=True))
     share = examples.weigh(jnp.full(count, 1 / count, working_dtype(params)))[:, None]
 

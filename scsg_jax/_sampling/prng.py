@@ -124,6 +124,13 @@ def signs(key: jax.Array, shape: tuple[int, ...], column: Scalar = 0) -> jax.Arr
     return (bits(key, rows, column) >> 31).astype(np.float32) * 2 - 1
 
 
+def signs_for(key: jax.Array, rows: jax.Array, shape: tuple[int, ...] = ()) -> jax.Array:
+    """The same for each of some row numbers, whichever other rows it is taken with."""
+    columns = xp.iota(math.prod(shape), np.uint32).reshape(shape)
+    found = bits(key, rows.reshape(-1, *[1] * len(shape)), columns)
+    return (found >> 31).astype(np.float32) * 2 - 1
+
+
 def _grid(size: Scalar) -> tuple[Scalar, Scalar, Scalar]:
     """The height ⌈√size⌉ and the width of the grid, each at least 4, and the pairs of rounds."""
     library: Any = jnp if is_traced(size) else np
