@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from scsg_jax._basics import xp
-from scsg_jax._basics.algebra import add, norm_sq, pick, vdot
+from scsg_jax._basics.algebra import add, as_rows, as_stack, norm_sq, pick, vdot
 from scsg_jax._basics.tree import PyTree, pytree, working_dtype
 from scsg_jax._data.sparse import map_spans
 from scsg_jax._objective.finite_sum import (
@@ -52,6 +52,14 @@ class AutodiffSum(FiniteSum):
         if not all(self.modes):  # a product is made of differences of gradients
             product = max(product, 4 * gradient)
         return Cost(gradient + self.data.row_bytes / 4, product, held)
+
+    @property
+    def has_indicators(self) -> bool:
+        if not all(self.modes):
+            return False
+        layers = layers_of(self.function)
+        plain = not (layers.products or layers.direct) and all(x.plain for x in layers.lookups)
+        return plain and [x.size for x in layers.sums] == [1]
 
     @property
     def modes(self) -> Modes:
@@ -129,6 +137,14 @@ class AutodiffSum(FiniteSum):
 
     def grad_norms_sq(self, params: PyTree, examples: Examples) -> jax.Array:
         return self.call(_grad_norms_sq, examples, params, most=self.most_rows(params))[0]
+
+    def grad_rows(self, params: PyTree, examples: Examples) -> tuple[jax.Array, jax.Array]:
+        """Each example's loss, and its gradient as the row of a matrix. Neither is weighted."""
+        return self.call(_grad_rows, examples, params, most=self.most_rows(params))[0]
+
+    def grad_squares(self, params: PyTree, examples: Examples, secant: Secant) -> list[PyTree]:
+        means = self.call(_grad_squares, examples, params, secant, most=self.most_rows(params))[1]
+        return [pick(as_stack(means, params), k) for k in range(2)]
 
 
 def _count(stack: PyTree) -> int:
@@ -215,3 +231,20 @@ def _hessian_times(
 
 def _grad_norms_sq(examples: Examples, objective: AutodiffSum, params: PyTree) -> tuple[Any, None]:
     return jax.vmap(norm_sq)(objective.example_grads(params, examples._replace(weight=None))), None
+
+
+def _grad_rows(examples: Examples, objective: AutodiffSum, params: PyTree) -> tuple[Any, None]:
+    def both(row: PyTree) -> tuple[jax.Array, PyTree]:
+        value, pullback = objective.modes.pullback(lambda x: objective.one_loss(x, row), params)
+        return value, pullback(jnp.ones_like(value))
+
+    values, grads = jax.vmap(both)(objective.dense_rows(examples))
+    return (values, as_rows(grads)), None
+
+
+def _grad_squares(
+    examples: Examples, objective: AutodiffSum, params: PyTree, secant: Secant
+) -> tuple[None, jax.Array]:
+    values, rows = _grad_rows(examples, objective, params)[0]
+    weights = examples.weigh(jnp.stack([secant(values), jnp.ones_like(values)], axis=1))
+    return None, xp.matmul(weights.T / len(values), rows**2)

@@ -39,11 +39,11 @@ def in_tiles(
             objective.for_kernels(),
         )
     elif count <= most:
-        return function(examples, objective, *others)
+        return compiled(function)(examples, objective, *others)  # traced once for all its uses
     size = 1 << (most.bit_length() - 1)
     weights = examples.weigh(xp.full(count, size / count, jax.dtypes.canonicalize_dtype(float)))
-    rows = examples.index, examples.rows
-    return folded(_of_a_tile(function), combine, size, rows, weights, (objective, *others))
+    own = examples.index, examples.rows
+    return folded(_of_a_tile(function), combine, size, own, weights, (objective, *others))
 
 
 @functools.cache

@@ -49,6 +49,9 @@ class Dense(NamedTuple):
             return xp.maximum(self.matrix.max(axis=0), -self.matrix.min(axis=0))
         return abs(self.matrix).max(axis=0)
 
+    def squared(self, units: jax.Array) -> "Dense":
+        return Dense((self.matrix / units) ** 2)
+
     def row_norms_sq(self) -> jax.Array:
         return (self.matrix**2).sum(axis=1)
 
@@ -137,12 +140,52 @@ class Compressed(NamedTuple):
         return self.matrix.power(2) @ np.ones(self.matrix.shape[1], self.matrix.dtype)
 
 
-Features = Dense | Sparse | Compressed
+class Differences(NamedTuple):
+    """The same products for the rows e_first + sign · e_second, of a model with one output."""
+
+    first: jax.Array
+    second: jax.Array
+    num_items: int
+    dtype: Any
+    sign: int = -1
+    units: jax.Array | None = None  # by whose squares the columns are divided
+
+    def dot(self, coef: jax.Array) -> jax.Array:
+        rows = (coef if self.units is None else coef / self.units**2).T.astype(self.dtype)
+        if rows.shape[1] > 1:
+            return (
+                gather(rows, self.first) + self.sign * gather(rows, self.second)
+            ) * self._apart()[:, None]
+        both = gather(rows[:, 0], self.first) + self.sign * gather(rows[:, 0], self.second)
+        return (both * self._apart())[:, None]
+
+    def transpose_dot(self, residuals: jax.Array) -> jax.Array:
+        terms = residuals * self._apart()[:, None]
+        terms = terms if terms.shape[1] > 1 else terms[:, 0]
+        total = xp.zeros((self.num_items, *terms.shape[1:]), self.dtype)
+        total = xp.scatter(total, self.first, terms, "add")
+        total = xp.scatter(total, self.second, self.sign * terms, "add").reshape(self.num_items, -1)
+        return total.T if self.units is None else total.T / self.units**2
+
+    def extents(self) -> jax.Array:
+        both = xp.concatenate([self.first, self.second])
+        ones = xp.tile(self._apart(), 2)
+        return xp.scatter(xp.zeros(self.num_items, self.dtype), both, ones, "max")
+
+    def squared(self, units: jax.Array) -> "Differences":
+        return self._replace(sign=1, units=units)
+
+    def row_norms_sq(self) -> jax.Array:
+        return 2 * self._apart()
+
+    def _apart(self) -> jax.Array:
+        return (self.first != self.second).astype(self.dtype)
 
 
-def differences(first: jax.Array, second: jax.Array, num_items: int, dtype: Any) -> Sparse:
+Features = Dense | Sparse | Compressed | Differences
+
+
+def differences(first: jax.Array, second: jax.Array, num_items: int, dtype: Any) -> Differences:
     """The rows e_first − e_second."""
-    columns = xp.stack([first, second], axis=1).astype(xp.int32).clip(0, num_items - 1)
-    values = xp.array([1, -1], dtype) * (first != second)[:, None]
-    tile = Tile(None, columns, values)
-    return Sparse(lambda visit, carry: visit(carry, tile), (len(first), num_items), dtype)
+    first, second = (x.astype(xp.int32).clip(0, num_items - 1) for x in (first, second))
+    return Differences(first, second, num_items, dtype)

@@ -125,6 +125,11 @@ class FiniteSum(Objective):
         raise NotImplementedError
 
     @property
+    def has_indicators(self) -> bool:
+        """Whether the loss sees its parameters only through one signed sum of a few of them."""
+        raise NotImplementedError
+
+    @property
     def is_ready_made(self) -> bool:
         """Whether all of the loss is the package's own, which makes it convex and free of kinks."""
         return False
@@ -169,6 +174,10 @@ class FiniteSum(Objective):
 
     def grad_norms_sq(self, params: PyTree, examples: Examples) -> jax.Array:
         """‖∇fᵢ‖² for each example, unweighted."""
+        raise NotImplementedError
+
+    def grad_squares(self, params: PyTree, examples: Examples, secant: Secant) -> list[PyTree]:
+        """The means of cᵢ ∇fᵢ² and of ∇fᵢ², entry by entry."""
         raise NotImplementedError
 
     def grad_difference(self, params: PyTree, anchor: PyTree, examples: Examples) -> PyTree:
@@ -264,7 +273,9 @@ class FiniteSum(Objective):
 
         For a large model, or if that is done `often`, the host compiles a pass over all the data.
         """
-        worthwhile = self.structure.layers is not None or (often and not self.structure.linear)
+        worthwhile = self.structure.layers is not None or (
+            often and not self.structure.dense_linear
+        )
         whole = worthwhile and xp.known(batch.size == self.size)
         found = calls.in_place(self, function, others) if whole else None
         return function(self, batch, *others) if found is None else found

@@ -47,7 +47,11 @@ class LinearSum(FiniteSum):
         (outputs, entries, _), link = self.structure, cost_of(self.function.link)
         read = self.data.row_bytes / 4
         both = 2 * outputs * (read * IN_A_PRODUCT if entries is None else entries * LOOKUP)
-        return link.plus(Cost(read + both, both))
+        return link.plus(Cost(read + both, both * (1 if entries is None else 2)))
+
+    @property
+    def has_indicators(self) -> bool:
+        return isinstance(self.loss, PairwiseLoss)
 
     @property
     def is_ready_made(self) -> bool:
@@ -121,7 +125,10 @@ class LinearSum(FiniteSum):
 
     def _sum(self, terms: jax.Array, examples: Examples, like: PyTree) -> PyTree:
         """Σᵢ termsᵢ aᵢᵀ, for terms of shape (b, K), or (b, T K) if `like` is stacked."""
-        grad = {"coef": self.features(examples, like).transpose_dot(terms)}
+        return self._over(self.features(examples, like), terms, like)
+
+    def _over(self, features: Features, terms: jax.Array, like: PyTree) -> PyTree:
+        grad = {"coef": features.transpose_dot(terms)}
         if self.loss.intercept:
             grad["intercept"] = xp.column_sums(terms)
         return {name: grad[name].reshape(x.shape).astype(x.dtype) for name, x in like.items()}
@@ -203,6 +210,13 @@ class LinearSum(FiniteSum):
     def grad_norms_sq(self, params: PyTree, examples: Examples) -> jax.Array:
         residuals = self.link_at(params, examples).residuals
         return (residuals**2).sum(axis=1) * self.feature_norms_sq(params, examples)
+
+    def grad_squares(self, params: PyTree, examples: Examples, secant: Secant) -> list[PyTree]:
+        link, units = self.link_at(params, examples), xp.ones(params["coef"].shape[-1], xp.float32)
+        terms = examples.weigh(link.residuals**2) / len(link.values)
+        squares = self.features(examples, params).squared(units)
+        both = secant(link.values)[:, None] * terms, terms
+        return [self._over(squares, x, params) for x in both]
 
     def grad_difference(self, params: PyTree, anchor: PyTree, examples: Examples) -> PyTree:
         change = self.link_at(params, examples).residuals - self.prepare(anchor, examples).kept

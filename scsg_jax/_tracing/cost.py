@@ -15,6 +15,7 @@ from jax.extend.core import Literal, jaxprs_in_params
 
 from scsg_jax._tracing.finding import param_types
 from scsg_jax._tracing.functions import Computation, Function
+from scsg_jax._tracing.opened import LOOKUPS
 from scsg_jax._tracing.operations import Place
 
 IN_A_PRODUCT = 1 / 16  # a multiplication and an addition, in a product of large matrices
@@ -88,7 +89,7 @@ def _operation(
     # Each operand that moves needs the operation once more in reverse. A product with the Hessian
     # needs the tangents of all those. They fuse for a scalar, and go through memory for an array.
     moving = min(2, sum(x & _PARAMS for x in given))
-    tangents = 4 if entries > 1 else 2 if name == "dot_general" else 1
+    tangents = 4 if entries > 1 or name in LOOKUPS else 2 if name == "dot_general" else 1
     return Cost((1 + moving) * work + special, tangents * moving * work, held)
 
 
@@ -102,7 +103,7 @@ def _work(
         terms = entries * math.prod(kernel) // max(1, kernel[params["dimension_numbers"][1][0]])
     elif name in _FACTORISATIONS:
         return entries * takes[0].shape[-1]
-    elif name in ("gather", "dynamic_slice"):
+    elif name in LOOKUPS:
         return entries * LOOKUP
     else:
         return max(entries, _size(takes[0]) * name.startswith(("reduce", "arg")))
