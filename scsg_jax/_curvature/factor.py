@@ -16,6 +16,11 @@ _MOST_IN_BLOCKS = 512
 _MOST_AT_ONCE = 64
 
 
+def factoring_cost(size: int) -> float:
+    """In the operations of `Cost`."""
+    return size**3 / 4
+
+
 def inverse_root(matrix: jax.Array) -> jax.Array:
     """R such that RᵀR inverts `matrix`, damped just enough to survive rounding.
 

@@ -16,7 +16,16 @@ from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import where_rows
 from scsg_jax._basics.tree import PyTree, Scalar, is_traced, pytree, shape_of, static
 from scsg_jax._basics.xp import gather
-from scsg_jax._sampling.batches import Batch, Draws, Everything, Examples, Stratified, power_of_two
+from scsg_jax._sampling.batches import (
+    Batch,
+    Draws,
+    Everything,
+    Examples,
+    OneOf,
+    Stratified,
+    Subsample,
+    power_of_two,
+)
 
 Carry = TypeVar("Carry")
 Visit = Callable[[Carry, Examples, jax.Array], Carry]
@@ -42,7 +51,7 @@ _CPU = Pace(chunk_bytes=2**21, chunk_rows=4096, block_bytes=2**18, block_rows=10
 _ACCELERATOR = Pace(chunk_bytes=2**26, chunk_rows=16384, block_bytes=2**24, block_rows=8192)
 _CACHE, _CACHE_LINE = 2**23, 64
 _WHOLE_VECTORS = 64  # rows; XLA's CPU kernels take four times as long for a chunk of an odd size
-_AT_ONCE = 2**24  # bytes
+_AT_ONCE = 2**26  # bytes
 _MASKED_STEPS = 256  # the longest block on an accelerator, which wastes half a block in a stage
 
 
@@ -184,7 +193,8 @@ class Data:
 
     def chunk_of_batch(self, batch: Batch, most: int | None = None) -> int:
         """The same for a batch. One that grows has sizes that are mostly powers of two."""
-        if isinstance(batch, Stratified) and batch.limit > (rows := self.chunk_size(2**30, most)):
+        grows = isinstance(batch, Stratified | Subsample | OneOf)
+        if grows and batch.limit > (rows := self.chunk_size(2**30, most)):
             return power_of_two(rows // 2 + 1)
         return self.chunk_size(batch.limit, most)
 
@@ -217,7 +227,7 @@ class Data:
         return lax.fori_loop(jnp.int32(0), jnp.int32(-(-batch.size // chunk)), visit_chunk, carry)
 
     def at_once(self, most: int) -> Examples | None:
-        """All rows where they lie, if they are at `most` so many and fit a cache."""
+        """All rows where they lie, if they are at `most` so many, and a copy would be no burden."""
         fits = self.size <= min(most, _AT_ONCE // self.row_bytes)
         if type(self) is not Data or self.weights is not None or not fits:
             return None

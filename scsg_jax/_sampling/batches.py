@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from scsg_jax._basics import xp
+from scsg_jax._basics.algebra import select
 from scsg_jax._basics.counter import word
 from scsg_jax._basics.tree import PyTree, Scalar, is_traced, pytree
 from scsg_jax._runtime.settings import relaxed
@@ -163,7 +164,44 @@ class Stratified(NamedTuple):
         # XLA counts a remainder as costly, and so does not hash again for each use of the index.
         offset = xp.remainder(prng.bits(self.key, positions), word(length)).astype(np.int32)
         index = positions * stride + xp.minimum(positions, longer) + offset
-        return Examples(index, xp.real(length) * (xp.real(self.size) / float(self.limit)))
+        return Examples(index, xp.real(length) * (xp.real(self.size) / xp.real(self.limit)))
+
+
+class Subsample(NamedTuple):
+    """One example from each of `size` equal stretches of a batch."""
+
+    batch: Batch
+    key: jax.Array
+    size: Scalar
+    limit: int
+    distinct: bool = True
+
+    def at(self, positions: jax.Array) -> Examples:
+        places = Stratified(self.key, self.batch.size, self.size).at(positions)
+        picks = self.batch.at(places.index)
+        return picks if places.weight is None else picks.reweighted(places.weight)
+
+
+class OneOf(NamedTuple):
+    """The `first` batch if `condition` holds, and else the `second`, which is no longer."""
+
+    condition: Scalar
+    first: Batch
+    second: Batch
+    distinct: bool = True
+
+    @property
+    def size(self) -> Scalar:
+        return select(self.condition, self.first.size, self.second.size)
+
+    @property
+    def limit(self) -> int:
+        return self.first.limit
+
+    def at(self, positions: jax.Array) -> Examples:
+        ones = xp.ones(len(positions), xp.float32)
+        both = (x.at(xp.minimum(positions, x.size - 1)) for x in (self.first, self.second))
+        return select(self.condition, *(x.reweighted(ones) for x in both))
 
 
 @pytree

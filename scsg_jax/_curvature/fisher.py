@@ -1,0 +1,175 @@
+"""The cheapest models of the curvature, which need only first derivatives.
+
+Both rest on the mean of cᵢ ∇fᵢ∇fᵢᵀ over a sample, the empirical Fisher matrix. Its size may be far
+from the Hessian's, but it changes as the Hessian does with the units of a parameter. As a whole
+matrix it also has the Hessian's weak directions, such as between collinear columns.
+"""
+
+from typing import NamedTuple
+
+import jax
+
+from scsg_jax._basics import xp
+from scsg_jax._basics.algebra import ravel
+from scsg_jax._basics.tree import PyTree, Scalar, pytree
+from scsg_jax._basics.xp import matmul
+from scsg_jax._curvature.factor import factoring_cost, inverse_root
+from scsg_jax._curvature.metric import Fit, Metric, Site
+from scsg_jax._curvature.whole import ABSENT
+from scsg_jax._objective.autodiff import AutodiffSum
+from scsg_jax._objective.features import Dense
+from scsg_jax._objective.finite_sum import FiniteSum
+from scsg_jax._runtime.control import repeat
+from scsg_jax._sampling import prng
+from scsg_jax._sampling.batches import Batch, Examples, Subsample
+from scsg_jax._tracing.cost import IN_A_PRODUCT
+
+_MOST_PASSES = 4  # that the whole matrix may cost
+_MOST_HELD = 2**23  # entries of the examples' gradients
+_PRIOR_ROWS = 8  # with fewer rows, a diagonal tells less than that all units may be alike
+_LEAST_RATIO = 1e-3  # of the Hessian to the whole matrix, along any direction
+_COMMON = 0.01  # of the mean gradient's square stays, for a parameter on which examples agree
+_FADING = 1e-3  # the least share of a diagonal entry that a stage keeps, so that none runs away
+_SWEEPS = 8  # that take the strong directions out of a probe
+_FLAT = 1e-12  # an eigenvalue that is only rounding
+
+
+@pytree
+class Factored(Metric):
+    """P⁻¹ = S RᵀR S, with S = diag(scale)."""
+
+    root: jax.Array  # R
+
+    def solve(self, grad: PyTree) -> PyTree:
+        scaled, unravel = ravel(self.scaled(grad))
+        return self.correlate(unravel(matmul(self.root, scaled)))
+
+    def correlate(self, noise: PyTree) -> PyTree:
+        flat, unravel = ravel(noise)
+        return self.scaled(unravel(matmul(flat, self.root)))
+
+
+class Fisher(NamedTuple):
+    """The matrix of `rows` examples: `whole`, or only its diagonal."""
+
+    rows: int
+    whole: bool
+
+    @staticmethod
+    def affordable(objective: FiniteSum, size: int, first_batch: int) -> "Fisher":
+        """With the rows that half a pass pays for, as far as they are of use."""
+        one_pass = objective.size * objective.cost.gradient
+
+        def sample(row_cost: float, least: int, most: int) -> int:
+            rows = min(max(one_pass / 2 / row_cost, least), most, objective.size)
+            return int(rows) if rows == objective.size else 2 ** (int(rows).bit_length() - 1)
+
+        own = 1.5 * objective.cost.gradient + 4 * size  # of one example's gradient
+        rows = sample(own + size**2 * IN_A_PRODUCT, 16 * size, max(64 * size, 512))
+        rows = min(rows, _MOST_HELD // size, first_batch)
+        cost = rows * (own + size**2 * IN_A_PRODUCT) + factoring_cost(size)
+        cheap = rows >= 3 * size and cost <= _MOST_PASSES * one_pass
+        if objective.has_indicators:  # a sample must hold the rare levels too
+            return Fisher(sample(own, 2**14, 2**16), whole=False)
+        if cheap and isinstance(objective, AutodiffSum):
+            return Fisher(rows, whole=True)
+        return Fisher(sample(own, 256, 2**14), whole=False)
+
+    def fit(self, objective: FiniteSum, site: Site, batch: Batch, key: jax.Array) -> Fit:
+        sample = batch
+        if self.rows < objective.size:
+            sample = Subsample(batch, key, xp.minimum(self.rows, site.batch_size), self.rows)
+        if self.whole:
+            assert isinstance(objective, AutodiffSum)
+            return _fit_whole(
+                objective, site, objective.data.take(sample.at(xp.iota(self.rows))), key
+            )
+        return _fit_diagonal(objective, site, sample)
+
+
+def _fit_diagonal(objective: FiniteSum, site: Site, sample: Batch) -> Fit:
+    def of_chunk(chunk: Examples) -> list[PyTree]:
+        return objective.grad_squares(site.params, chunk, site.secant)
+
+    found = objective.mean(of_chunk, sample, most=objective.most_rows(site.params))
+    diagonal, squares = (ravel(x)[0] for x in found)
+    logs, seen = xp.log(diagonal), diagonal > 0
+    usual = xp.where(seen, logs, 0).sum() / xp.real(seen.sum())
+    shrunk = xp.exp(logs + _PRIOR_ROWS / (sample.limit + _PRIOR_ROWS) * (usual - logs))
+    diagonal = xp.maximum(xp.where(seen, shrunk, 0), _FADING * ravel(site.previous)[0])
+    fit = _scaled(objective, site, diagonal, squares, xp.real(sample.size))[0]
+    if not objective.has_indicators:
+        return fit
+    # The examples link the parameters in a graph, whose weakest mode is that of a chain.
+    chain = ~_may_be_a_saddle(objective, squares) * xp.real(1 / objective.size / len(diagonal))
+    return fit._replace(least_curvature=xp.maximum(fit.least_curvature, chain))
+
+
+def _fit_whole(objective: AutodiffSum, site: Site, examples: Examples, key: jax.Array) -> Fit:
+    """Far from the minimum, the gradients are mostly their mean, which says nothing of curvature.
+
+    So they are centred, and the matrix is damped by how much they still agree.
+    """
+    values, rows = objective.grad_rows(site.params, examples)
+    shares = examples.weigh(xp.full_like(values, 1 / len(values)))
+    masses = shares * site.secant(values)
+    rows = rows - (mean := matmul(masses, rows) / masses.sum())
+    variances, squares = matmul(xp.stack([masses, shares]), rows**2)
+    least = _FADING * ravel(site.previous)[0] - variances
+    common = xp.maximum(_COMMON * mean**2 * masses.sum(), least)
+    fit, ridge = _scaled(objective, site, variances + common, squares, len(values))
+
+    scale, grad = (ravel(x)[0] for x in (fit.metric.scale, objective.with_ridge(*site[:2])))
+    rows, added = rows * scale, xp.where(variances + common > 0, ridge, 1)
+    agreement = ((grad * scale) ** 2).mean() * masses.sum()
+    damping = agreement / (1 + agreement) + common * scale * scale
+    root = inverse_root(Dense(rows).gram(masses) + xp.diag(added + damping))
+    # Where the factor's own damping may hide a direction, only the ridge bounds its curvature.
+    bounded = xp.minimum(fit.least_curvature / (100 * xp.eps(rows.dtype) + damping.max()), 1)
+    resolved = _hides_nothing(rows, masses, added, root, key) & ~_may_be_a_saddle(
+        objective, squares
+    )
+    least = _LEAST_RATIO * xp.where(resolved, 1, bounded)
+    return fit._replace(metric=Factored(fit.metric.scale, root), least_curvature=least)
+
+
+def _scaled(
+    objective: FiniteSum, site: Site, diagonal: jax.Array, squares: jax.Array, count: Scalar
+) -> tuple[Fit, jax.Array]:
+    """The diagonal P, and the ridge's share of each entry. That bounds P⁻¹H from below."""
+    grad, unravel = ravel(objective.with_ridge(site.params, site.grad))
+    ridge = ravel(objective.ridge_diagonal(site.params))[0]
+    unseen = xp.where(grad == 0, ABSENT, xp.minimum(site.unseen_scale(grad), ABSENT))
+    scale = xp.rsqrt(xp.where(diagonal > 0, diagonal, unseen**-2) + ridge).astype(grad.dtype)
+    share = ridge * scale * scale
+    return Fit(
+        Metric(unravel(scale)),
+        gradients=xp.real(count),
+        examples=xp.real(count),
+        least_curvature=xp.where(_may_be_a_saddle(objective, squares), 0, share.min()),
+        variation=(squares * scale * scale).sum(),
+        diagonal=unravel(diagonal),
+    ), share
+
+
+def _may_be_a_saddle(objective: FiniteSum, squares: jax.Array) -> Scalar:
+    """Factors that are all zero have no slope in any example. Only the Hessian shows more."""
+    return (squares == 0).any() & objective.may_have_saddles
+
+
+def _hides_nothing(
+    rows: jax.Array, masses: jax.Array, added: jax.Array, root: jax.Array, key: jax.Array
+) -> jax.Array:
+    """Whether every direction that is weaker than the factor's damping is flat.
+
+    A probe is swept until only such directions are left. If no example then has a slope along it,
+    as along a softmax's common level, they hold no gain. A year beside its square does not pass.
+    """
+
+    def sweep(_: jax.Array, probe: jax.Array) -> jax.Array:
+        image = matmul(masses * matmul(rows, probe), rows) + added * probe
+        return probe - matmul(matmul(root, image), root)
+
+    probe = repeat(_SWEEPS, sweep, prng.uniform(key, xp.iota(len(added))).astype(rows.dtype) - 0.5)
+    curvature = 12 * (matmul(masses, matmul(rows, probe) ** 2) + matmul(added, probe**2))
+    return curvature < _FLAT * max(xp.eps(rows.dtype) / xp.eps(xp.float32), 1e-6)
