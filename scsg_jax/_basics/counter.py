@@ -36,12 +36,30 @@ def _multiply(a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def add(count: jax.Array, amount: Scalar, times: Scalar | None = None) -> jax.Array:
-    """`count + amount * times`."""
+    """`count + amount * times`. Without `times`, an `amount` that is a float may exceed a word."""
     if isinstance(times, int) and times == 0:
         return count
-    high, low = (np.uint32(0), word(amount)) if times is None else multiply(amount, times)
+    high, low = _words(amount) if times is None else multiply(amount, times)
     total = count[1] + low
     return xp.stack([count[0] + high + (total < low), total])
+
+
+def plus(amount: Scalar, other: Scalar) -> jax.Array:
+    """The sum of two amounts for `add`. It is a float if the first is."""
+    if _is_real(amount):
+        return xp.real(amount) + xp.real(other)
+    return word(amount) + word(other)
+
+
+def _is_real(amount: Scalar) -> bool:
+    return not isinstance(amount, int) and jnp.issubdtype(jnp.result_type(amount), jnp.floating)
+
+
+def _words(amount: Scalar) -> tuple[Any, jax.Array]:
+    if not _is_real(amount):
+        return np.uint32(0), word(amount)
+    high = xp.floor(amount / float(_WORD))
+    return word(high), word(amount - high * float(_WORD))
 
 
 def reached(count: jax.Array, limit: jax.Array) -> jax.Array:
