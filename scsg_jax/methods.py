@@ -5,7 +5,7 @@ A subclass of `Method` runs on the same outer loop as the others, so it gets bud
 """
 
 from scsg_jax._basics.tree import static
-from scsg_jax._methods.interface import Method, Outcome, Stage, uniform_draws
+from scsg_jax._methods.interface import Cached, Method, Outcome, Stage, uniform_draws
 from scsg_jax._objective.dual import Dual, DualityGap
 from scsg_jax._objective.view import Anchor, Objective
 from scsg_jax._sampling.batches import sample_subset
@@ -13,6 +13,7 @@ from scsg_jax._sampling.prng import sample_geometric
 
 __all__ = [
     "Anchor",
+    "Cached",
     "Dual",
     "DualityGap",
     "Method",

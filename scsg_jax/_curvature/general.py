@@ -79,7 +79,9 @@ def equilibrate(objective: FiniteSum, site: Site, sample: Examples, key: jax.Arr
         )
         scale = jax.tree.map(lambda s, f: (s * xp.rsqrt(f)).astype(s.dtype), scale, factors)
         overdamping = largest(jax.tree.map(lambda f, g: xp.where(g == 0, 1, f), factors, grad))
-    return Fit(Metric(pooled(objective, scale)), turns * WIDTH * len(sample.index), overdamping)
+    return Fit(
+        Metric(pooled(objective, scale)), xp.real(turns * WIDTH * len(sample.index)), overdamping
+    )
 
 
 @pytree

@@ -2,8 +2,8 @@
 
 import jax
 
+from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import zeros_like
-from scsg_jax._basics.counter import word
 from scsg_jax._basics.tree import strong
 from scsg_jax._curvature.blocks import Layer, Shape, column_sums, fit_block
 from scsg_jax._curvature.layered import Layered
@@ -52,8 +52,8 @@ def fit_linear(
     )
     found = fit_block(layer, shape, site, zeros_like(params), key)
     metric = Layered(pooled(objective, found.scale), (found.block,))
-    read = word(reads) * word(site.batch_size)
-    fit = Fit(metric, word(size) + read, found.overdamping, found.from_ridge, examples=read)
+    read = xp.real(reads) * xp.real(site.batch_size)
+    fit = Fit(metric, size + read, found.overdamping, found.from_ridge, examples=read)
     return fit._replace(resolution=found.resolution)
 
 

@@ -1,5 +1,6 @@
 """What every model of the curvature offers. P approximates the Hessian, ridge included."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -52,12 +53,12 @@ class Site(NamedTuple):
 
 class Fit(NamedTuple):
     metric: "Metric"
-    gradients: Scalar  # what the fit cost; a Hessian-vector product counts as one
+    gradients: Scalar  # a float: what the fit cost; a Hessian-vector product counts as one
     overdamping: Scalar = 1.0  # the most by which damping multiplies an entry of the diagonal
     least_curvature: Scalar = 0.0  # of P⁻¹H, as far as it can be counted on
     diagonal: PyTree = None  # if the next fit needs it: P's, or a linear model's extents
     examples: Scalar = 0  # that the fit drew
-    variation: jax.Array | None = None  # about `Survey.variation`, if the fit can tell
+    variation: Scalar = math.nan  # about `Survey.variation`, if the fit can tell
     full_rank: Scalar = False  # whether its sample has determined every direction well
     blind: Scalar = False  # whether some column varies too little for this P to see it
     resolution: float = ROUGH  # the share of its size by which a column must vary for that
@@ -91,6 +92,11 @@ class Metric:
     """
 
     scale: PyTree
+
+    @property
+    def hidden_gain(self) -> Scalar:
+        """What directions may hold that rounding keeps P from resolving."""
+        return 0.0
 
     def scaled(self, tree: PyTree) -> PyTree:
         return mul(tree, self.scale)

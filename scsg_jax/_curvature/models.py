@@ -2,34 +2,36 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import optax
 
 from scsg_jax._basics import xp
-from scsg_jax._basics.algebra import select, zeros_like
-from scsg_jax._basics.counter import word
+from scsg_jax._basics.algebra import pick, select, zeros_like
 from scsg_jax._basics.tree import PyTree, Scalar
 from scsg_jax._curvature import extents, saddle
-from scsg_jax._curvature.blocks import DIAGONAL, PLAIN_ROWS, Shape
+from scsg_jax._curvature.blocks import DIAGONAL, MOST_WHITENED, PLAIN_ROWS, Shape
+from scsg_jax._curvature.factor import factoring_cost
 from scsg_jax._curvature.general import deflate, equilibrate
 from scsg_jax._curvature.linear import fit_linear
 from scsg_jax._curvature.metric import ROUGH, Fit, Site
+from scsg_jax._curvature.pool import Pool
 from scsg_jax._curvature.products import batch_hessian
 from scsg_jax._curvature.survey import Guide, Layout, Survey, num_probes
 from scsg_jax._curvature.whole import fit_hessian
 from scsg_jax._curvature.written import fit_layers, shapes_for
 from scsg_jax._objective import centring
 from scsg_jax._objective.finite_sum import SMALL_MODEL, FiniteSum, Secant
-from scsg_jax._runtime.control import when
-from scsg_jax._sampling.batches import Batch, Examples, power_of_two, spread_over
+from scsg_jax._runtime.control import cond, when
+from scsg_jax._sampling.batches import Batch, Examples, OneOf, Subsample, power_of_two, spread_over
 from scsg_jax._sampling.prng import split
 
 _FEW_ROWS = 2**15  # up to which a pass costs about as much as a stage's fixed work
 _MOST_SLOTS = 2**17
 _MOST_KEPT = 2**22  # residuals in a pool
 _HESSIAN_WORK = 2**30  # rows times parameters squared: about 0.1 s on two cores
+_QUICK_HESSIAN, _LAST_RESORT = 2**28, 2**33  # operations: a tenth of a second, and a few seconds
 _HELD_BYTES = 2**26  # the most data that is copied for repeated products
 _MOST_DEFLATED = 2**20  # the most parameters of which to hold a few dozen copies
 _MOST_SAMPLED = 2**26  # features in a sample
@@ -48,10 +50,20 @@ class Damping(NamedTuple):
 
 
 class Whole(NamedTuple):
-    """The whole Hessian of a small model: of its pool, or without one, of all the data."""
+    """The whole Hessian of a small model.
+
+    It is that of the pool, or without one, of the whole batch. Where a `uniform` sample will do,
+    that has the size of the pool, or else `sample` rows.
+    """
 
     layout: Layout
+    sample: int = 0
     least_added_share: float = 0.0
+
+    def cost(self, objective: FiniteSum, size: int) -> float:
+        """The operations of a fit, for `size` parameters."""
+        rows = self.layout.slots or self.sample or objective.size
+        return rows * size * objective.cost.product + factoring_cost(size)
 
     def fit(
         self,
@@ -61,10 +73,20 @@ class Whole(NamedTuple):
         damping: Damping,
         guide: Guide,
         key: jax.Array,
+        uniform: Scalar = False,
+        failing: Scalar = False,
     ) -> Fit:
-        if seen.pool is not None:
-            batch = seen.pool.as_batch(seen.size, self.layout.in_use(seen.size))
-        return fit_hessian(objective, _site(seen, damping, guide), batch)
+        """If stages are `failing`, the pool may lack a direction, and all rows are worth a wait."""
+        if self.layout.slots:
+            pool = _pool(objective, seen, self.layout, uniform, key)
+            sample = pool.as_batch(seen.size, self.layout.in_use(seen.size))
+            cost = Whole(Layout()).cost(objective, optax.tree.size(seen.params))
+            affordable = failing is not False and cost <= _LAST_RESORT
+            batch = OneOf(failing, batch, sample) if affordable else sample
+        elif self.sample:
+            rows = xp.where(uniform, xp.minimum(self.sample, seen.size), seen.size)
+            batch = Subsample(batch, key, rows, objective.size)
+        return fit_hessian(objective, site_at(seen, damping, guide), batch)
 
     def downhill(
         self,
@@ -86,7 +108,7 @@ class Estimator(NamedTuple):
         fit: `fit(objective, site, examples, key)`.
         rows: How many examples it wants.
         least_curvature: The smallest eigenvalue of P⁻¹H that is to be reckoned with.
-        whitening_cost: In passes. Short of that, the host makes do with a smaller sample.
+        whitening_cost: In passes. Short of that, a smaller sample will do.
         needs_extents: Whether those of its sample will not do.
     """
 
@@ -112,6 +134,11 @@ class Partial(NamedTuple):
         """One example at each parameter's extent keeps a sample's P definite."""
         return 1 / self.sample
 
+    def cost(self, objective: FiniteSum, size: int) -> float:
+        """For a single dense layer, which is whitened or else gets a few hundred products."""
+        width = size if size <= MOST_WHITENED else MOST_WHITENED // 4
+        return self.sample * width * objective.cost.product / 2 + factoring_cost(width)
+
     def fit(
         self,
         objective: FiniteSum,
@@ -120,6 +147,8 @@ class Partial(NamedTuple):
         damping: Damping,
         guide: Guide,
         key: jax.Array,
+        uniform: Scalar = False,
+        failing: Scalar = False,
     ) -> Fit:
         estimate, _, least_curvature, cost, needs_extents = self.estimator
         urn_key, sample_key, fit_key = split(key, 3)
@@ -127,16 +156,26 @@ class Partial(NamedTuple):
         spare = damping.spare_passes
         if not isinstance(spare, int):  # a flat column needs whitening, whatever that costs
             spare = xp.where((variation < ROUGH) & (spare >= 0), xp.inf, spare)
-        site = _site(seen, damping, guide)._replace(batch=batch, spare_passes=spare)
-        count = self.sample
-        if cost is not None and xp.known(spare < cost):
-            count = min(count, PLAIN_ROWS)
-        picks, drawn = Examples(xp.iota(count)), count * (count < objective.size)
-        if seen.pool is not None:
-            picks = seen.pool.urn(seen.size, urn_key, count).sample(sample_key, count)
-        elif drawn:
-            picks = spread_over(batch, count)
-        if seen.pool is not None and needs_extents:
+        site = site_at(seen, damping, guide)._replace(batch=batch, spare_passes=spare)
+
+        pool: Any = self.layout.slots and _pool(objective, seen, self.layout, uniform, urn_key)
+
+        def draw(count: int) -> Examples:
+            if self.layout.slots:
+                return pool.urn(seen.size, urn_key, count, self.layout.slots).sample(
+                    sample_key, count
+                )
+            picks = (
+                spread_over(batch, count) if count < objective.size else Examples(xp.iota(count))
+            )
+            return picks.reweighted(xp.ones(count, xp.float32))
+
+        count, few = self.sample, cost is not None and self.sample > PLAIN_ROWS and spare < cost
+        if few is True:
+            count = PLAIN_ROWS
+        picks = cond(few, lambda: _stretched(draw(PLAIN_ROWS), count), lambda: draw(count))
+        drawn = xp.real(xp.where(few, PLAIN_ROWS, count * (count < objective.size)))
+        if self.layout.slots and needs_extents:
             found = extents.over(objective, batch, guide, *damping[2:4], fit_key)
             site = site._replace(extents=found)
         fit = estimate(objective, site, objective.data.take(picks), fit_key)
@@ -146,7 +185,7 @@ class Partial(NamedTuple):
         return fit._replace(
             least_curvature=xp.maximum(least_curvature / fit.overdamping, fit.least_curvature),
             diagonal=diagonal,
-            examples=word(drawn) + word(fit.examples),
+            examples=drawn + xp.real(fit.examples),
             blind=variation < fit.resolution,
         )
 
@@ -177,7 +216,28 @@ class Partial(NamedTuple):
 Model = Whole | Partial
 
 
-def _site(seen: Survey, damping: Damping, guide: Guide) -> Site:
+def _pool(
+    objective: FiniteSum, seen: Survey, layout: Layout, uniform: Scalar, key: jax.Array
+) -> Pool:
+    """The survey's, or a `uniform` one of all the data."""
+    own: Any = seen.pool
+
+    def drawn() -> Pool:
+        pool = Pool.uniform(key, objective.size, layout.slots)
+        return pool._replace(examples=pool.examples._replace(kept=own.examples.kept))
+
+    return cond(uniform, drawn, lambda: own)
+
+
+def _stretched(picks: Examples, count: int) -> Examples:
+    """A program needs `count` examples either way. The others are repeats without weight."""
+    own, places = len(picks.index), xp.iota(count)
+    if own == count or xp.on_host():
+        return picks
+    return pick(picks, places % own).reweighted((places < own) * xp.real(count / own))
+
+
+def site_at(seen: Survey, damping: Damping, guide: Guide) -> Site:
     return Site(
         params=seen.params,
         grad=seen.grad,
@@ -202,6 +262,13 @@ def may_be_whole(objective: FiniteSum, params: PyTree) -> bool:
     return size < n and size <= 4 * SMALL_MODEL and min(n, _MOST_SLOTS) * size**2 <= 2**37
 
 
+def without_pool(model: Whole, objective: FiniteSum, size: int) -> Whole:
+    """A search for the rows that matter is not worth its code if all rows cost little more."""
+    slots, everything = model.layout.slots, Whole(Layout())
+    cheap = objective.size <= 4 * slots or everything.cost(objective, size) <= _QUICK_HESSIAN
+    return Whole(Layout(), slots) if slots and cheap else model
+
+
 def model_for(objective: FiniteSum, params: PyTree) -> Model:
     """It follows from shapes alone. Data that is small for its model gets no pool."""
     n, size, linear = objective.size, optax.tree.size(params), objective.structure.linear
@@ -224,7 +291,8 @@ def model_for(objective: FiniteSum, params: PyTree) -> Model:
     few = n <= power_of_two(estimator.rows) and smooth
     few |= is_wide(objective, params) and (smooth or not may_be_whole(objective, params))
     if few and n * objective.data.row_bytes <= _HELD_BYTES:
-        return Partial(Layout(), estimator, n)
+        light = not smooth or n * objective.cost.held <= _HELD_BYTES
+        return Partial(Layout(), estimator, n if light else min(n, estimator.rows))
     sample = power_of_two(min(estimator.rows, 2 * n))
     most = max(4096, sample, _MOST_KEPT // max(1, objective.structure.outputs))
     layout = Layout(min(n, _MOST_SLOTS, power_of_two(most)), keeps=linear)

@@ -14,9 +14,10 @@ from scsg_jax._objective import centring
 from scsg_jax._objective.finite_sum import FiniteSum, Secant
 from scsg_jax._objective.total import Total
 from scsg_jax._runtime.control import cond
-from scsg_jax._sampling.batches import Batch, Examples
+from scsg_jax._sampling.batches import Batch, Everything, Examples
 
 _PRIORITY_FLOOR = 0.3  # of the mean priority: curvature moves as the parameters do
+_IN_ONE_SUM = 2**17  # rows; a longer sum rounds too badly
 _LEAST_EFFECTIVE = 256  # Kish's effective sample size, below which a variance is not trusted
 _HARMLESS = 0.01  # a leverage up to which V/2B predicts a batch's gap on real tables
 _MOST_RISK = 1e4  # finite, so that one rare level does not make a loose request read all the data
@@ -107,15 +108,17 @@ class Survey(NamedTuple):
         """The mean square of the example weights."""
         return self.means[6]
 
-    @property
-    def variance(self) -> jax.Array:
-        """V with example weights squared. It is infinite if they leave too few examples.
+    def variance(self, otherwise: jax.Array) -> jax.Array:
+        """V with example weights squared. `otherwise` stands in for a V that was not measured.
 
+        It is infinite if that is NaN, or if the weights leave too few examples.
         Over all the data their mean square is at least 1, so a batch with less has missed some.
         """
         weight_sq = self.weight_sq
         enough = (weight_sq > 0.98) & (xp.real(self.size) > _LEAST_EFFECTIVE * weight_sq)
-        return xp.where(enough, xp.fmax(self.variation * weight_sq, self.means[5]), xp.inf)
+        variation = xp.where(self.variation > 0, self.variation, otherwise)
+        found = xp.fmax(variation * weight_sq, self.means[5])
+        return xp.where(enough & ~xp.isnan(variation), found, xp.inf)
 
     def at_risk(self, effective_size: jax.Array) -> jax.Array:
         """What rows of high leverage add to V, for the more extreme ones that the batch lacks.
@@ -147,7 +150,7 @@ def survey(
         # Fitting one example cannot gain more than its loss.
         slopes_sq = xp.fmin(seen.slopes_sq, 2 * size * (abs(seen.values) + guide.typical_loss))
         weights = chunk.weigh(xp.full_like(slopes_sq, size / len(positions)))
-        terms = _terms(plain, chunk, seen.values, guide, with_origin)
+        terms = _terms(plain, chunk, seen.values, guide.origin, with_origin)
         risks = [0 * weights] * 2
         if pool is not None and not xp.known(batch.size == objective.size):
             risk = _risk(weights * seen.curvatures / size, guide.smoothness / size)
@@ -184,33 +187,38 @@ def _risk(leverages: jax.Array, average: jax.Array) -> jax.Array:
 
 def skim(
     objective: FiniteSum,
+    batch: Batch,
     params: PyTree,
-    guide: Guide,
-    layout: Layout,
-    key: jax.Array,
+    origin: PyTree,
     with_origin: Scalar,
+    at_once: bool,
 ) -> Survey:
-    """A survey of all the data at the cost of a gradient. It lacks V, and its pool is uniform."""
+    """A survey at the cost of a gradient. It has no V and no pool.
+
+    Taking all rows `at_once` spares a copy, but one long sum rounds worse than short ones.
+    """
 
     def look(chunk: Examples) -> tuple[PyTree, jax.Array]:
         plain, chunk = centring.applied(objective, chunk)
         values, grad = plain.evaluate(params, chunk)
-        return grad, chunk.means(_terms(plain, chunk, values, guide, with_origin))
+        terms = _terms(plain, chunk, values, origin, with_origin)
+        if not isinstance(batch, Everything):
+            weights = chunk.weigh(xp.full_like(values, xp.real(batch.size) / len(values)))
+            terms += [xp.zeros_like(values)] * 2 + [weights]
+        return grad, chunk.means(terms)
 
-    # One long sum rounds worse than short ones, which only a pool's well-conditioned fits allow.
-    # It takes about the memory of a product with the Hessian.
-    rows = objective.data.at_once(
-        min(2**17, 2 * layout.slots * optax.tree.size(params), objective.rows_at_once())
+    most = min(_IN_ONE_SUM, objective.rows_at_once())
+    rows = objective.data.at_once(most) if at_once and isinstance(batch, Everything) else None
+    grad, means = look(rows) if rows else objective.mean(look, batch)
+    return Survey(
+        params, grad, xp.pad(means, (0, 9 - len(means))), xp.asarray(batch.size, xp.int32), None
     )
-    grad, means = look(rows) if rows else objective.mean(look, objective.everything())
-    pool = Pool.uniform(key, objective.size, layout.slots) if layout.slots else None
-    return Survey(params, grad, xp.pad(means, (0, 5)), xp.int32(objective.size), pool)
 
 
 def _terms(
-    objective: FiniteSum, chunk: Examples, values: jax.Array, guide: Guide, with_origin: Scalar
+    objective: FiniteSum, chunk: Examples, values: jax.Array, origin: PyTree, with_origin: Scalar
 ) -> list[jax.Array]:
-    at_origin = cond(with_origin, lambda: objective.values(guide.origin, chunk), lambda: values)
+    at_origin = cond(with_origin, lambda: objective.values(origin, chunk), lambda: values)
     return [values, abs(values), xp.sqrt(xp.sqrt(abs(values))), at_origin]
 
 

@@ -10,7 +10,6 @@ import jax
 
 from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import add, largest, mul, norm_sq, smallest, zeros_like
-from scsg_jax._basics.counter import word
 from scsg_jax._basics.tree import Constant, PyTree, Scalar
 from scsg_jax._curvature.blocks import DIAGONAL, Fitted, Layer, Shape, fit_block
 from scsg_jax._curvature.layered import Layered
@@ -36,13 +35,13 @@ def fit_layers(objective: AutodiffSum, site: Site, sample: Examples, key: jax.Ar
     layers, params = objective.structure.layers, site.params
     assert layers is not None
     diagonal = ridges = objective.ridge_diagonal(params)
-    damping, reads = zeros_like(params), word(0)
+    damping, reads = zeros_like(params), xp.real(0)
     if layers.direct:
         own = objective.call(sums.in_direct_uses, sample, params, site.secant, key)[1]
         diagonal = add(diagonal, jax.tree.map(lambda x: xp.nan_to_num(abs(x)), own))
     if layers.lookups:
         own, damping = _lookups(objective, layers, site, key)
-        diagonal, reads = add(diagonal, own), word(site.batch_size)
+        diagonal, reads = add(diagonal, own), xp.real(site.batch_size)
 
     def or_unseen(x: jax.Array, grad: jax.Array) -> jax.Array:
         return xp.where(x > 0, x, site.unseen_scale(grad) ** -2).astype(x.dtype) + TINY
@@ -59,7 +58,7 @@ def fit_layers(objective: AutodiffSum, site: Site, sample: Examples, key: jax.Ar
     fits = _blocks(objective, layers, site, sample, add(diagonal, damping), scale, key)
     return Fit(
         Layered(pooled(objective, fits[-1].scale if fits else scale), tuple(x.block for x in fits)),
-        word(len(sample.index)) + reads,
+        len(sample.index) + reads,
         largest([overdamping, *(x.overdamping for x in fits)]),
         smallest([least, *(x.from_ridge for x in fits)]),
         examples=reads,

@@ -76,6 +76,8 @@ class Derivative(NamedTuple):
         centre = centring.find_centre(objective, params)[0]
         objective = dataclasses.replace(objective, centre=centre, has_tol=False)
         params = centring.to_local(objective, params)
+        if guide is not None:
+            guide = guide._replace(origin=centring.to_local(objective, guide.origin))
         anchor, metric = at_minimum.measure(objective, params, batch, guide, key)
         hessian, kinked = batch_hessian(objective, params, batch), objective.penalty.nonsmooth()
         exists = state.status != Status.DIVERGED

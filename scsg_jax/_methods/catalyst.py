@@ -85,7 +85,8 @@ class Catalyst(Method):
         following = (q - alpha**2 + jnp.sqrt((q - alpha**2) ** 2 + 4 * alpha**2)) / 2
         beta = alpha * (1 - alpha) / (alpha**2 + following)
         memory = select(finishes, Memory((), x, blend(x, old.last, -beta), following), old)
-        return outcome._replace(memory=memory._replace(inner=outcome.memory))
+        gap = jnp.asarray(outcome.gap)  # even if it is NaN, since saved results have the field
+        return outcome._replace(memory=memory._replace(inner=outcome.memory), gap=gap)
 
     def _mu(self, objective: Objective, params: PyTree) -> jax.Array:
         given = self.strong_convexity

@@ -18,11 +18,12 @@ class Stage(NamedTuple):
 
     Attributes:
         carry: What the first inner step starts from.
-        length: The number of inner steps.
+        length: The number of inner steps, or None if no stage of the run has any.
         anchor: The batch gradient at the stage's start. The solver charges for it, tests `tol` on
             it, and stops if it is not finite. Without one, `tol` costs a full gradient a stage.
         notes: Anything else that the inner steps or `end` need.
-        extra_examples: Examples drawn outside the anchor and the inner steps.
+        extra_examples: Examples drawn outside the anchor and the inner steps. Give this and the
+            other counts as floats if they may exceed 2³².
         extra_gradients: Gradients evaluated outside them.
         status: The method's own verdict on the anchor, if it has one. `Status.BUDGET_SPENT` means
             "go on", even from an anchor that is not finite.
@@ -47,7 +48,7 @@ class Outcome(NamedTuple):
             the anchor, from `begin` or from `tol`, comes first.
         extra_examples: Examples drawn after the inner steps.
         extra_gradients: Gradients evaluated after them.
-        gap: An estimate of f − f* at `params`, for `Result.gap`.
+        gap: An estimate of f − f* at `params`, for `Result.gap`, if the method has one.
     """
 
     params: PyTree
@@ -56,6 +57,21 @@ class Outcome(NamedTuple):
     extra_examples: Scalar = 0
     extra_gradients: Scalar = 0
     gap: Scalar = math.nan
+
+
+class Cached(NamedTuple):
+    """A memory, with a measurement that one stage hands to the next to save work.
+
+    If `init` returns one of these, `begin` finds one in `state.memory`, and the stage must end with
+    one. Users and checkpoints get only its `memory`.
+
+    Attributes:
+        memory: What a `State` holds.
+        cache: Any arrays. A resumed run starts from those of `init`, and must take the same steps.
+    """
+
+    memory: PyTree
+    cache: PyTree
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
@@ -85,7 +101,7 @@ class Method:
         """Raises if the method does not apply. It is called before a run, and is not compiled."""
 
     def init(self, objective: Objective, params: PyTree) -> PyTree:
-        """The first `state.memory`."""
+        """The first `state.memory`. It may be `Cached`."""
         return ()
 
     def begin(self, objective: Objective, state: State, key: jax.Array) -> Stage:
@@ -133,22 +149,6 @@ class Method:
 
     # What only the package's own methods need.
 
-    def _open(self, objective: Objective, state: State, key: jax.Array, handed: PyTree) -> Stage:
-        """`begin`, with what the last stage has handed on to save work."""
-        return self.begin(objective, state, key)
-
-    def _close(self, objective: Objective, stage: Stage, carry: PyTree) -> tuple[Outcome, PyTree]:
-        """`conclude`, with what is handed on. A resumed run lacks that, and must not differ."""
-        return self.conclude(objective, stage, carry), None
-
-    def _nothing_handed(self, objective: Objective, params: PyTree) -> PyTree:
-        """What the first stage of a call gets."""
-        return None
-
-    def _takes_steps(self, objective: Objective, params: PyTree) -> bool:
-        """If not, a program has no code for inner steps, or for pausing between them."""
-        return True
-
     def _for_steps(self, stage: Stage) -> Stage:
         """`stage` with only what `inner_step` reads."""
         return stage
@@ -156,8 +156,9 @@ class Method:
     def _lessons(self, objective: Objective, state: State) -> "Lessons | None":
         return None
 
-    def _estimates_gap(self) -> bool:
-        return type(self).conclude is not Method.conclude
+    def _ending(self, objective: Objective, state: State) -> tuple[Scalar, Scalar]:
+        """Whether `state` ends a run of this very problem and request, and if so, its gap."""
+        return False, math.nan
 
 
 class Lessons(NamedTuple):

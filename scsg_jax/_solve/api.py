@@ -131,7 +131,8 @@ def resume(
 
     The arguments are those of `minimize`; pass the same method, weights and penalty again. Budgets
     and `record_at` are totals since `init`, and a point that `state` has already passed records
-    `state` itself. A run that diverged can be resumed with a smaller step size.
+    `state` itself. A run that diverged can be resumed with a smaller step size. A finished run of
+    `auto` stays as it is, unless the problem has changed or more is asked of it.
     """
     state = check_state(state)
     options = Options(max_passes, num_stages, tol, record_at, gap)
@@ -139,7 +140,7 @@ def resume(
         loss, state.params, data, method, options,
         metrics=metrics, weights=weights, penalty=penalty, others=state, offers=_WHOLE_RUN,
     )  # fmt: skip
-    return run.solve(problem, state, progress, callback)
+    return run.solve(problem._replace(resumes=True), state, progress, callback)
 
 
 @relaxed

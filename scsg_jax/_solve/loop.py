@@ -4,6 +4,7 @@ Pausing serves twice. Outside `jit` the host gets control back, for progress, ca
 Under `vmap` a lane whose stage has ended starts its next one while longer stages go on.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import chex
@@ -12,8 +13,8 @@ from jax.tree_util import Partial
 
 from scsg_jax._basics import counter, xp
 from scsg_jax._basics.algebra import all_finite, blend, cast_like, zeros_like
-from scsg_jax._basics.tree import PyTree, is_float, strong, widen, working_dtype
-from scsg_jax._methods.interface import Method, Stage
+from scsg_jax._basics.tree import Constant, PyTree, is_float, strong, widen, working_dtype
+from scsg_jax._methods.interface import Cached, Method, Stage
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._objective.view import Anchor
 from scsg_jax._runtime.control import choose, program, when, while_loop, while_noted
@@ -38,7 +39,12 @@ class Run(NamedTuple):
     block: jax.Array  # int32 (): that stage's next block, or _BETWEEN_STAGES
     history: History | None
     gap: jax.Array  # the method's estimate at the last stage end
-    handed: PyTree  # by the last stage to the next
+    has_gap: Constant  # whether it ever has one
+    cache: PyTree  # of a method whose memory is `Cached`, in a tuple; else None
+
+    @property
+    def reported_gap(self) -> jax.Array | None:
+        return self.gap if self.has_gap.value else None
 
 
 @program()
@@ -48,7 +54,7 @@ def first_state(objective: FiniteSum, method: Method, params: PyTree, seed: jax.
     state = State(
         params=params,
         average=jax.tree.map(xp.copy, widen(params)),
-        memory=strong(method.init(objective, widen(params))),
+        memory=strong(_apart(method.init(objective, widen(params)))[0]),
         seed=seed,
         num_stages=zero,
         examples=no_count,
@@ -59,6 +65,11 @@ def first_state(objective: FiniteSum, method: Method, params: PyTree, seed: jax.
         version=xp.int32(FORMAT_VERSION),
     )
     return _with_weighting(objective, state)
+
+
+def _apart(memory: PyTree) -> tuple[PyTree, tuple | None]:
+    """What a state holds of a method's memory, and the `cache` of a run."""
+    return (memory.memory, (memory.cache,)) if isinstance(memory, Cached) else (memory, None)
 
 
 def _with_weighting(objective: FiniteSum, state: State) -> State:
@@ -82,11 +93,30 @@ def open_run(
 
         history = jax.tree.map(blank, _history_shapes(state, metrics))
     stage: Any = None
-    handed = strong(method._nothing_handed(objective, widen(state.params)))
-    if not xp.on_host() and method._takes_steps(objective, state.params):
-        stage = zeros_like(_begin.compiled.eval_shape(objective, method, state, limits.tol, handed))
+    cache = strong(_apart(method.init(objective, widen(state.params)))[1])
+    if not xp.on_host():
+        stage = zeros_like(_begin.compiled.eval_shape(objective, method, state, limits.tol, cache))
+    has_gap = Constant(method.stops_by_itself or _gives_a_gap(objective, method, stage))
+    stage = None if stage is None or stage.length is None else stage
     unknown = xp.full((), xp.nan, working_dtype(state.params))
-    return Run(state, stage, xp.int32(_BETWEEN_STAGES), history, unknown, handed)
+    return Run(state, stage, xp.int32(_BETWEEN_STAGES), history, unknown, has_gap, cache)
+
+
+def _gives_a_gap(objective: FiniteSum, method: Method, stage: Stage) -> bool:
+    def gap() -> Any:
+        found = method.conclude(objective, stage, stage.carry).gap
+        return None if isinstance(found, float) and math.isnan(found) else found
+
+    return jax.eval_shape(gap) is not None
+
+
+@program()
+def unless_finished(objective: FiniteSum, method: Method, state: State, run: Run) -> Run:
+    """`run` has been opened from `state`. If that was a run's end, there is no more to do."""
+    ended, gap = method._ending(objective, run.state)
+    ended &= state.status != _GO_ON
+    state = run.state._replace(status=xp.where(ended, state.status, run.state.status))
+    return run._replace(state=state, gap=xp.where(ended, gap, run.gap).astype(run.gap.dtype))
 
 
 def _history_shapes(state: State, metrics: Metrics) -> History:
@@ -128,8 +158,12 @@ def advance(
         return unfinished(loop[0]) & (loop[1] > 0) & ~due(loop[0]).any()
 
     def tick(loop: tuple[Run, jax.Array]) -> tuple[Run, jax.Array]:
-        if not method._takes_steps(objective, loop[0].state.params):
-            return _whole_stage(objective, method, *loop, limits.tol)
+        run, left = loop
+        if run.stage is None:
+            stage = _begin(objective, method, run.state, limits.tol, run.cache)
+            if stage.length is None:
+                return _without_steps(objective, method, run, stage, left)
+            return run._replace(stage=stage, block=xp.int32(0)), left  # only the host gets here
         # Under vmap this also runs for lanes that have nothing to do; `awake` keeps them idle.
         return _tick(objective, method, *loop, limits.tol, interleave, awake=may_work(loop))
 
@@ -151,13 +185,13 @@ def advance(
     return run, unfinished(run)
 
 
-def _whole_stage(
-    objective: FiniteSum, method: Method, run: Run, quota: jax.Array, tol: Any
+def _without_steps(
+    objective: FiniteSum, method: Method, run: Run, stage: Stage, quota: jax.Array
 ) -> tuple[Run, jax.Array]:
-    stage = _begin(objective, method, run.state, tol, run.handed)
-    state, gap, handed = _end(objective, method, run.state, stage, 0)
-    cost = 1 + xp.real(state.examples[1] - run.state.examples[1]) / _ROWS_PER_STEP
-    return run._replace(state=state, gap=gap, handed=handed), quota - cost
+    state, gap, cache = _end(objective, method, run.state, stage, 0)
+    before, after = (counter.to_passes(x.examples, 1, xp.float32) for x in (run.state, state))
+    cost = 1 + (after - before) / _ROWS_PER_STEP
+    return run._replace(state=state, gap=gap, cache=cache), quota - cost
 
 
 def _tick(
@@ -174,7 +208,7 @@ def _tick(
     begins = awake & (run.block == _BETWEEN_STAGES)
 
     def begin(now: tuple[State, Stage]) -> tuple[State, Stage]:
-        return now[0], _begin(objective, method, now[0], tol, run.handed)
+        return now[0], _begin(objective, method, now[0], tol, run.cache)
 
     _, stage = when(begins, begin, (state, run.stage))
     quota = quota - begins * (1 + xp.real(stage.extra_examples) / _ROWS_PER_STEP)
@@ -202,8 +236,9 @@ def _tick(
         return now[0], _end(objective, method, now[1][0], now[0], draws.minibatch_size)
 
     ends = awake & ((stop == last) | ~all_finite(carry))
-    stage, (state, gap, handed) = when(ends, end, (stage, (state, run.gap, run.handed)))
-    run = Run(state, stage, xp.where(ends, _BETWEEN_STAGES, stop), run.history, gap, handed)
+    stage, (state, gap, cache) = when(ends, end, (stage, (state, run.gap, run.cache)))
+    block = xp.where(ends, _BETWEEN_STAGES, stop)
+    run = run._replace(state=state, stage=stage, block=block, gap=gap, cache=cache)
     return run, quota - xp.real(stop - start) * cost
 
 
@@ -212,11 +247,12 @@ def _prepare(objective: FiniteSum, anchor: Anchor | None, block: Examples) -> Ex
 
 
 @program()
-def _begin(objective: FiniteSum, method: Method, state: State, tol: Any, handed: PyTree) -> Stage:
+def _begin(objective: FiniteSum, method: Method, state: State, tol: Any, cache: PyTree) -> Stage:
     """The method's stage, with its status settled and its anchor counted among the extras."""
     params = widen(state.params)
     key, _ = prng.keys_of(state.seed, state.num_stages)
-    stage = method._open(objective, state._replace(params=params), key, handed)
+    memory = state.memory if cache is None else Cached(state.memory, *cache)
+    stage = method.begin(objective, state._replace(params=params, memory=memory), key)
     anchor = stage.anchor
     if anchor is None and tol is not None:
         anchor = objective.anchor(params)
@@ -227,14 +263,14 @@ def _begin(objective: FiniteSum, method: Method, state: State, tol: Any, handed:
         norm = xp.sqrt(objective.stationarity_sq(anchor.params, anchor.grad)) + anchor.error
         verdict = xp.where(norm <= tol, Status.CONVERGED.value, _GO_ON)
         status = xp.where(status == Status.DIVERGED.value, status, verdict)
-    batch_size = counter.word(0 if anchor is None else anchor.size)
-    stage = stage._replace(
-        length=xp.asarray(xp.where(status == _GO_ON, stage.length, 0), xp.int32),
-        extra_examples=batch_size + counter.word(stage.extra_examples),
-        extra_gradients=batch_size + counter.word(stage.extra_gradients),
-        status=status,
+    if stage.length is not None:
+        length = xp.where(status == _GO_ON, stage.length, 0)
+        stage = stage._replace(length=xp.asarray(length, xp.int32))
+    examples, gradients = (
+        counter.plus(x, 0 if anchor is None else anchor.size)
+        for x in (stage.extra_examples, stage.extra_gradients)
     )
-    return strong(stage)
+    return strong(stage._replace(extra_examples=examples, extra_gradients=gradients, status=status))
 
 
 def _draws(objective: FiniteSum, method: Method, state: State, stage: Stage) -> Draws:
@@ -244,8 +280,9 @@ def _draws(objective: FiniteSum, method: Method, state: State, stage: Stage) -> 
 def _end(
     objective: FiniteSum, method: Method, state: State, stage: Stage, per_step: int
 ) -> tuple[State, jax.Array, PyTree]:
-    """The state, the gap and what is handed on. A stage that diverged leaves only its cost."""
-    outcome, handed = method._close(objective, stage, stage.carry)
+    """The state, the gap and the cache. A stage that diverged leaves only its cost."""
+    outcome = method.conclude(objective, stage, stage.carry)
+    memory, cache = _apart(outcome.memory)
     chex.assert_trees_all_equal_shapes(outcome.params, state.params)
     verdict = xp.asarray(stage.status)
     status = xp.where(verdict == _GO_ON, outcome.status, verdict).astype(xp.int32)
@@ -256,7 +293,7 @@ def _end(
     after = state._replace(
         params=params,
         average=blend(state.average, widen(params), 1 / number.astype(xp.float32)),
-        memory=strong(outcome.memory, like=state.memory),
+        memory=strong(memory, like=state.memory),
         num_stages=number,
         status=status,
     )
@@ -272,7 +309,7 @@ def _end(
             counter.add(gradients, stage.extra_gradients), outcome.extra_gradients
         ),
     )
-    return state, gap, strong(handed)
+    return state, gap, strong(cache)
 
 
 @program()
@@ -298,13 +335,9 @@ def fill(history: History, where: jax.Array, entry: History) -> History:
     return jax.tree.map(enter, history, entry)
 
 
-def reported_gap(method: Method, gap: jax.Array) -> jax.Array | None:
-    """None for a method that never has one."""
-    return gap if method._estimates_gap() else None
-
-
 @program()
 def close_run(state: State, history: History | None, gap: jax.Array | None, size: Any) -> Result:
+    """`gap` is None for a method that never has one."""
     if gap is not None:
         gap = xp.where(xp.isnan(gap), NO_GAP, xp.clip(gap, 0, LARGEST_GAP))
     return Result(

@@ -49,6 +49,7 @@ class Problem(NamedTuple):
     default_budget: bool
     inputs: Inputs | None  # if the run is held constant: what its minimiser depends on
     like: PyTree  # the types of the user's parameters, if some are complex
+    resumes: bool = False  # whether a state that ended a run is to be left as it is
 
     def on_pairs(self, state: State) -> State:
         """`state` as a run has it."""

@@ -129,11 +129,11 @@ def _run(
             report(run.state)
 
     run = loop.open_run(objective, method, state, limits, metrics)
+    if problem.resumes:
+        run = loop.unless_finished(objective, method, state, run)
     if problem.traced:
         run, _ = advance(run, driver.NO_QUOTA)
     else:
         with driver.progress_bar(progress, problem.options, size) as show:
             run = driver.drive(advance, run, observe)
-    return loop.close_run(
-        run.state, run.history, loop.reported_gap(method, run.gap), np.int32(size)
-    )
+    return loop.close_run(run.state, run.history, run.reported_gap, np.int32(size))

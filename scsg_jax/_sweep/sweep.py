@@ -151,7 +151,7 @@ def sweep(
             groups = drive_lanes(
                 layout, shared, groups, problem.options, progress, callback and report
             )
-        ends = [(lanes.run.state, lanes.run.history, lanes.run.gap) for lanes in groups]
+        ends = [(x.run.state, x.run.history, x.run.reported_gap) for x in groups]
         return _summarise(layout, shared, ends, step_sizes)
 
     shared = Shared(problem.objective, problem.method, params, problem.limits, problem.metrics)
@@ -172,7 +172,6 @@ def _summarise(layout: Layout, shared: Shared, ends: PyTree, step_sizes: Any) ->
         settled = (state.status == Status.CONVERGED) | (state.status == Status.STALLED)
         held = history and when(settled, hold, history)
         final = None if step_sizes is None else objective.report(widen(state.params))["loss"]
-        gap = loop.reported_gap(shared.method, gap)
         return loop.close_run(state, history, gap, objective.size), held, final
 
     results, history, final = layout.unpad(layout.map(close_lane, shared, interleave(ends)))

@@ -1,63 +1,79 @@
-"""Measuring a stage's batch: at its anchor, and at the points that its line search tries."""
+"""Measuring a stage's batch: at its anchor, and at the points that its steps try."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 
 from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import all_finite, select
+from scsg_jax._basics.logic import both, either, negated
 from scsg_jax._basics.tree import Constant, PyTree, Scalar
-from scsg_jax._curvature.survey import Guide, Survey, skim, survey
-from scsg_jax._methods.auto.line_search import SUM_ERROR
-from scsg_jax._methods.auto.memory import AutoMemory
-from scsg_jax._methods.auto.plan import plan_for
+from scsg_jax._curvature.models import Whole
+from scsg_jax._curvature.survey import Guide, Layout, Survey, skim, survey
+from scsg_jax._methods.auto.descent import SUM_ERROR
+from scsg_jax._methods.auto.plan import Plan
+from scsg_jax._methods.auto.state import AutoState
 from scsg_jax._objective import centring
 from scsg_jax._objective.finite_sum import FiniteSum
-from scsg_jax._runtime.control import program, when, while_loop
+from scsg_jax._runtime.control import when, while_loop
 from scsg_jax._sampling import prng
 from scsg_jax._sampling.batches import Batch
 from scsg_jax._state import State
 
 
-@program()
-def look(
-    objective: FiniteSum,
-    params: PyTree,
-    memory: AutoMemory,
-    seed: jax.Array,
-    stage: jax.Array,
-    with_origin: Scalar,
-) -> Survey:
-    """The batch of `memory`, for the use of a `stage`.
+class Measurement(NamedTuple):
+    """How a batch is measured. It depends only on what a checkpoint holds.
 
-    The arguments are those that a checkpoint holds. So a survey that one stage hands to the next is
-    the one that a resumed run would take.
+    So a measurement that one stage hands to the next is the one that a resumed run would take.
     """
-    plan, guide, n = plan_for(objective, params), memory.guide(objective), objective.size
-    batch, layout = plan.batch(seed, n, memory.batch_size), plan.curvature.layout
-    key = prng.vary(seed, 2 * stage)
-    with_origin = plan.first_batch < n and with_origin
 
-    def closely(blank: Survey) -> Survey:
-        sampled = plan.first_batch < n
-        return objective.over(
-            batch,
-            _survey,
-            blank.params,
-            guide,
-            Constant(layout),
-            key,
-            with_origin if sampled else None,
-        )
+    objective: FiniteSum
+    plan: Plan
+    size: jax.Array  # of the batch
+    guide: Guide
+    seed: jax.Array
+    stage: jax.Array  # the number of the one that is to use it
+    surveys: Scalar  # or else it takes a plain gradient
+    gathers: Scalar  # whether that takes its rows a chunk at a time, and not all where they lie
 
-    def quickly(blank: Survey) -> Survey:
-        return skim(objective, blank.params, guide, layout, key, with_origin)
+    @staticmethod
+    def of(objective: FiniteSum, plan: Plan, state: AutoState, run: State) -> "Measurement":
+        """For the batch of `state`, in the stage that `run` is about to take."""
+        n, size, model = objective.size, state.batch.size, plan.curvature
+        rough = either(plan.is_uniform(state.curvature, size, n), plan.rents(state.curvature))
+        has_no_pool = isinstance(model, Whole) and not model.layout.slots
+        # A Hessian of all the rows may resolve weak directions, which one long sum would blur.
+        gathers = both(plan.first_batch < n, either(size < n, both(has_no_pool, negated(rough))))
+        own = state.curvature.guide, run.seed, run.num_stages
+        surveys = both(not has_no_pool, negated(rough))
+        return Measurement(objective, plan, size, *own, surveys, gathers)
 
-    calm = plan.skims(memory, n)
-    blank = Survey.blank(objective, params, layout)._replace(params=params)
-    if isinstance(calm, bool):
-        return quickly(blank) if calm else closely(blank)
-    return when(~calm, closely, when(calm, quickly, blank))
+    def is_like(self, other: "Measurement") -> jax.Array:
+        return (xp.asarray(self.surveys) == other.surveys) & (self.gathers == other.gathers)
+
+    def at(self, params: PyTree, with_origin: Scalar = False) -> Survey:
+        objective, plan, n = self.objective, self.plan, self.objective.size
+        layout, batch = plan.curvature.layout, plan.batch(self.seed, n, self.size)
+        guide = self.guide._replace(origin=centring.to_local(objective, self.guide.origin))
+        compare = with_origin if plan.first_batch < n and with_origin is not False else None
+        always_whole = plan.curvature == Whole(Layout()) and plan.rented is None
+
+        def by(way: Callable[..., Survey], batch: Batch, setting: object, blank: Survey) -> Survey:
+            given = blank.params, guide, prng.vary(self.seed, 2 * self.stage), Constant(setting)
+            seen = objective.over(batch, way, *given, compare, often=plan.rented is not None)
+            return seen if way is _survey else seen._replace(pool=blank.pool)
+
+        plain, everything = negated(self.surveys), objective.everything()
+        found = Survey.blank(objective, params, layout)._replace(params=params)
+        for due, way, rows, setting in (
+            (self.surveys, _survey, batch, layout),
+            (both(plain, self.gathers), _skim, batch, False),
+            (both(plain, negated(self.gathers)), _skim, everything, not always_whole),
+        ):
+            found = when(due, functools.partial(by, way, rows, setting), found)
+        return found
 
 
 def _survey(
@@ -65,39 +81,49 @@ def _survey(
     batch: Batch,
     params: PyTree,
     guide: Guide,
-    layout: Constant,
     key: jax.Array,
+    layout: Constant,
     with_origin: Scalar | None,
 ) -> Survey:
     with_origin = with_origin is not None and with_origin
     return survey(objective, params, batch, guide, layout.value, key, with_origin)
 
 
+def _skim(
+    objective: FiniteSum,
+    batch: Batch,
+    params: PyTree,
+    guide: Guide,
+    key: jax.Array,
+    at_once: Constant,
+    with_origin: Scalar | None,
+) -> Survey:
+    with_origin = with_origin is not None and with_origin
+    return skim(objective, batch, params, guide.origin, with_origin, at_once.value)
+
+
 class Start(NamedTuple):
     params: PyTree  # as the user stores them
     anchor: Survey
-    first_value: jax.Array  # f(origin), over the same batch
-    surveys: jax.Array  # int32: 2 if the run has gone back to its origin
+    origin_value: jax.Array  # over the same batch
+    readings: jax.Array  # int32: 2 if the run has gone back to its origin
 
 
-def find(objective: FiniteSum, state: State, size: jax.Array, handed: Survey, due: Scalar) -> Start:
-    """The state's point, unless the batch shows that it is worse than the run's origin."""
-    old, penalty = state.memory, objective.penalty
-    memory, new_batch = old._replace(batch_size=size), size != old.batch_size
+def find(measure: Measurement, here: PyTree, old: AutoState, cached: Survey, due: Scalar) -> Start:
+    """The run's point, unless the batch shows that it is worse than the run's origin."""
+    objective, origin, known = measure.objective, measure.guide.origin, old.batch.origin_value
+    penalty, new_batch = objective.penalty, measure.size != old.batch.size
     # On the last stage's own batch, only a point that comes from elsewhere can be worse.
-    margin = xp.where(new_batch, SUM_ERROR * xp.eps(old.first_value.dtype), 0.01)
+    margin = xp.where(new_batch, SUM_ERROR * xp.eps(known.dtype), 0.01)
 
-    def measure(loop: tuple[Start, jax.Array]) -> tuple[Start, jax.Array]:
-        again = loop[0].surveys > 0
-        params = select(again, old.origin, state.params)
-        compare = new_batch & ~again & (old.batch_size > 0)
-        local = centring.to_local(objective, params)
-        seen = look(objective, local, memory, state.seed, state.num_stages, compare)
-        first_value = seen.origin_value + penalty.value(old.origin)
-        first_value = xp.where(new_batch | again, first_value, old.first_value)
-        excess = seen.value + penalty.value(params) - first_value
+    def attempt(loop: tuple[Start, jax.Array]) -> tuple[Start, jax.Array]:
+        again = loop[0].readings > 0
+        params, compare = select(again, origin, here), new_batch & ~again & (old.batch.size > 0)
+        seen = measure.at(centring.to_local(objective, params), compare)
+        value = xp.where(new_batch | again, seen.origin_value + penalty.value(origin), known)
+        excess = seen.value + penalty.value(params) - value
         sound = all_finite((seen.value, seen.grad)) & ~(excess > margin * seen.magnitude)
-        return Start(params, seen, first_value, loop[0].surveys + 1), ~sound & ~again
+        return Start(params, seen, value, loop[0].readings + 1), ~sound & ~again
 
-    start = Start(state.params, handed, old.first_value, xp.int32(0))
-    return while_loop(lambda loop: loop[1], measure, (start, due & (handed.size != size)))[0]
+    first = Start(here, cached, known, xp.int32(0)), due & (cached.size != measure.size)
+    return while_loop(lambda loop: loop[1], attempt, first)[0]

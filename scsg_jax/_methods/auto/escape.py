@@ -14,7 +14,7 @@ from scsg_jax._curvature.metric import random_signs
 from scsg_jax._methods.auto.stopping import AIM, Evidence
 from scsg_jax._objective import centring
 from scsg_jax._objective.finite_sum import FiniteSum
-from scsg_jax._runtime.control import while_loop
+from scsg_jax._runtime.control import each, while_loop
 from scsg_jax._sampling.batches import Batch, Examples
 
 _FIRST_GAIN = 0.03  # of a typical loss, that the first try predicts
@@ -47,10 +47,12 @@ def along(
         length *= xp.where(last.tries & 1, -1, 1) * _SHRINK ** -xp.real(last.tries >> 1)
         stored = centring.to_stored(objective, penalty.enter(add_scale(here, length, direction)))
         point = centring.to_local(objective, stored)
+        both = jax.tree.map(lambda *x: xp.stack(x), point, here)
 
         def rise_in(chunk: Examples) -> jax.Array:
             plain, chunk = centring.applied(objective, chunk)
-            return chunk.mean(plain.values(point, chunk) - plain.values(here, chunk))
+            values = each(lambda x: plain.values(x, chunk), both)
+            return chunk.mean(values[0] - values[1])
 
         rise = objective.mean(rise_in, batch) + penalty.change(point, here)
         found = xp.isfinite(rise) & (rise < -enough - evidence.noise)

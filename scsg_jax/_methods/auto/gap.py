@@ -13,7 +13,7 @@ from scsg_jax._basics.algebra import mul, sub, vdot
 from scsg_jax._basics.tree import Scalar
 from scsg_jax._curvature.rarity import Rarity
 from scsg_jax._curvature.survey import Survey
-from scsg_jax._methods.auto.memory import AutoMemory
+from scsg_jax._methods.auto.state import AutoState
 from scsg_jax._methods.auto.stopping import Evidence, Remainder
 from scsg_jax._objective.finite_sum import TINY, FiniteSum
 from scsg_jax._state import State
@@ -34,18 +34,22 @@ _AHEAD = 1.45  # the margin by which a batch aims below a requested gap
 
 class Gap(NamedTuple):
     total: jax.Array
-    to_close: jax.Array  # what the next stage goes by; see `AutoMemory.gap_to_close`
+    sampling: jax.Array  # what the next stage goes by; see `BatchState.sampling_gap`
 
 
-def of_all(evidence: Evidence, left: Remainder) -> Gap:
-    """For data that is never sampled. A step that damping held back shows no end to the gains."""
-    gain, noise = evidence.found.gain, evidence.noise
+def of_all(evidence: Evidence, left: Remainder) -> jax.Array:
+    """On the batch itself. A step that damping held back shows no end to the gains."""
+    gain, noise = evidence.found.tally.gain, evidence.noise
     endless = evidence.held_back & (gain > 40 * noise + _SLIGHT * evidence.scale)
-    return Gap(xp.where(endless, xp.inf, left.unfinished + noise), gain)
+    return xp.where(endless, xp.inf, left.unfinished + noise)
 
 
 def estimate(
-    evidence: Evidence, left: Remainder, memory: AutoMemory, rarity: Rarity | None, request: Scalar
+    evidence: Evidence,
+    left: Remainder,
+    smoothness: jax.Array,
+    rarity: Rarity | None,
+    request: Scalar,
 ) -> Gap:
     """V says nothing of what the batch lacks.
 
@@ -53,15 +57,16 @@ def estimate(
     it may be rows that are more extreme. And as Good and Turing found, the levels that it lacks
     weigh about as much as the lone ones, of which it has one example.
     """
-    (unfinished, gain), end, n = of_all(evidence, left), evidence.found.end, evidence.n
+    unfinished, gain = of_all(evidence, left), evidence.found.tally.gain
+    end, n = evidence.found.end, evidence.n
     unseen = xp.where(left.quadratic, 0, _UNSEEN * evidence.progress) / xp.real(end.size)
-    error = sampling_error(end, memory, n)
+    error = sampling_error(end, evidence.variation, smoothness, n)
     if rarity is not None:
-        moved = sub(end.params, memory.origin)
+        moved = sub(end.params, evidence.old.curvature.guide.origin)
         lone = vdot(mul(rarity.lone, moved), moved) / 2
         error = error * (1 + _RARE * (rarity.inflation - 1)) + _RARE * lone
     sampling = xp.where(end.size < n, error + unseen, 0)
-    risk = _per_example(end, memory, n) * end.at_risk(memory.noise)
+    risk = _per_example(end, smoothness, n) * end.at_risk(smoothness)
     # The risk may fall faster than 1/B, so it calls for no more than the usual growth. So does a
     # stage that was far from the batch's minimum, where V is not yet what it will be.
     usual = _GROWTH / _AHEAD * request
@@ -70,39 +75,37 @@ def estimate(
     to_close = xp.fmin(to_close + TINY, xp.finfo(sampling.dtype).max)
     if not left.wants_new_batch:
         to_close = xp.where(xp.minimum(unfinished, gain) > sampling, 0, to_close)
-    return Gap(sampling + risk + unfinished, xp.where(end.size < n, to_close, gain))
+    return Gap(sampling + risk + unfinished, to_close)
 
 
-def sampling_error(seen: Survey, memory: AutoMemory, n: int) -> jax.Array:
+def sampling_error(seen: Survey, variation: Scalar, smoothness: jax.Array, n: int) -> jax.Array:
     """The batch's minimum lies above f* by V/2B times χ²ₖ / k, for V = mean ∇fᵢᵀH⁻¹∇fᵢ."""
-    return seen.variance * _per_example(seen, memory, n)
+    return seen.variance(variation) * _per_example(seen, smoothness, n)
 
 
-def _per_example(seen: Survey, memory: AutoMemory, n: int) -> jax.Array:
+def _per_example(seen: Survey, smoothness: jax.Array, n: int) -> jax.Array:
     """k is two thirds of the effective number of parameters, since they share V unequally."""
-    quantile = 1 + _QUANTILE * xp.rsqrt(xp.maximum(memory.noise / 1.5, 1))
+    quantile = 1 + _QUANTILE * xp.rsqrt(xp.maximum(smoothness / 1.5, 1))
     return quantile / 2 * (1 / xp.real(seen.size) - 1 / n)
 
 
 def series(
-    objective: FiniteSum, evidence: Evidence, new: AutoMemory, hidden: Scalar = _HIDDEN
+    objective: FiniteSum, evidence: Evidence, decrement: jax.Array, hidden: Scalar = _HIDDEN
 ) -> jax.Array:
     """What all further stages would gain, if their gains fall as they have so far."""
-    old, gain, decrement = evidence.old, xp.maximum(evidence.found.gain, 0), new.decrement
-    rate = xp.where(old.batch_size > 0, decrement / (old.decrement + TINY), 0.5)
-    rate = xp.fmax(
-        rate, xp.where(old.batch_size == evidence.n, gain / (old.gap_to_close + TINY), 0)
-    )
+    old, gain = evidence.old.progress, xp.maximum(evidence.found.tally.gain, 0)
+    rate = xp.where(evidence.old.batch.size > 0, decrement / (old.decrement + TINY), 0.5)
+    rate = xp.fmax(rate, xp.where(old.on_all, gain / (old.gain + TINY), 0))
     rate = xp.clip(rate, _LEAST_RATE, _MOST_RATE)
     # A step that was cut short shows only that there is something to gain.
-    scale = xp.where(evidence.found.length >= 1, gain, xp.maximum(gain, decrement))
+    scale = xp.where(evidence.found.tally.length >= 1, gain, xp.maximum(gain, decrement))
     most = (
         _HIDDEN if objective.structure.linear or objective.structure.layers else _HIDDEN_IF_GENERAL
     )
     return scale * xp.maximum(_MARGIN * rate / (1 - rate), xp.minimum(hidden, most))
 
 
-def batch_size(state: State, first: int, n: int, request: Scalar) -> jax.Array:
+def batch_size(run: State, old: AutoState, first: int, n: int, request: Scalar) -> jax.Array:
     """B grows once the batch has given what it can, and goes straight to n once that is near.
 
     The gap falls like 1/B, which says what size a `request` needs. Without one, the stage that
@@ -110,14 +113,13 @@ def batch_size(state: State, first: int, n: int, request: Scalar) -> jax.Array:
     """
     if first == n:
         return xp.int32(n)
-    memory = state.memory
-    last = xp.minimum(memory.batch_size, n)
-    growth = xp.fmax(_AHEAD * memory.gap_to_close / request, _LEAST_GROWTH)
+    last = xp.minimum(old.batch.size, n)
+    growth = xp.fmax(_AHEAD * old.batch.sampling_gap / request, _LEAST_GROWTH)
     growth = xp.where(growth < _MOST_GROWTH, growth, _GROWTH)
     wanted = xp.real(last) * growth
     size = xp.where(wanted < _NEARLY_ALL * n, xp.round(wanted).astype(xp.int32), n)
-    size = xp.where(memory.gap_to_close == 0, last, size)
-    passes = counter.to_passes(state.examples, n, xp.float32) + xp.real(size) * (3 / n)
-    near = (passes > 1) | ((memory.skims_left > 0) & (size > n // _SCATTERED))
+    size = xp.where(old.batch.sampling_gap == 0, last, size)
+    passes = counter.to_passes(run.examples, n, xp.float32) + xp.real(size) * (3 / n)
+    near = (passes > 1) | ((old.curvature.uniform_fits > 0) & (size > n // _SCATTERED))
     size = xp.where(near & ~(request > 0), n, size)
     return xp.where(last == 0, first, size).astype(xp.int32)

@@ -4,8 +4,7 @@ They are drawn by importance from the batch, and preconditioned by P. Their size
 from what P leaves of the curvature and of the noise.
 """
 
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import optax
@@ -16,27 +15,25 @@ from scsg_jax._basics.tree import PyTree, Scalar
 from scsg_jax._curvature.general import WIDTH
 from scsg_jax._curvature.metric import (
     POWER_ITERATIONS,
-    SECANT_SHARE,
     Fit,
     Metric,
     Spectrum,
     Step,
     spectrum,
 )
-from scsg_jax._curvature.models import Damping
 from scsg_jax._curvature.pool import Urn, UrnDraws
 from scsg_jax._curvature.survey import Survey
 from scsg_jax._methods.auto import gap
-from scsg_jax._methods.auto.memory import AutoMemory
-from scsg_jax._methods.auto.stepper import Proposal
+from scsg_jax._methods.auto.state import AutoState, StepState
 from scsg_jax._methods.auto.stopping import AIM, Evidence, Remainder
 from scsg_jax._objective import centring
 from scsg_jax._objective.finite_sum import FiniteSum, Secant
 from scsg_jax._objective.view import Anchor
-from scsg_jax._sampling.batches import Batch, Draws, Examples
+from scsg_jax._sampling.batches import Draws, Examples
 from scsg_jax._sampling.prng import split
 
-_ADDED_EXAMPLES = 300  # for μ = 1. On MNIST, 20 lets stages overshoot and 2,000 slows them.
+PRODUCTS = POWER_ITERATIONS  # with the Hessian of a minibatch, that set the steps of a stage
+_MODEST = 1e-2  # of a typical loss: a stage that gains less is after the last digits
 _LEAST_STEPS = 16
 _NOISE_MARGIN = 0.6  # of b / (mean smoothness); steps are unstable from about 1 on
 _SPIKE = 9  # a step may be three times as long as the recent ones
@@ -53,9 +50,10 @@ class Steps(NamedTuple):
     momentum: jax.Array
 
 
-class Own(NamedTuple):
+class Proposal(NamedTuple):
     steps: Steps
     urn: Urn
+    state: AutoState  # with their settings and the decrement
 
 
 class Carry(NamedTuple):
@@ -65,121 +63,120 @@ class Carry(NamedTuple):
     usual_size: jax.Array  # of recent steps, for `_clip`
 
 
-@dataclass(frozen=True)
-class InnerSteps:
-    minibatch: int
-    takes_steps: ClassVar[bool] = True
+def handed_over(old: AutoState, anchor: Survey, limit: float | None, b: int) -> AutoState:
+    """Inner steps end for good after a stage on all the data that drew many, and gained little.
 
-    def damping(self, memory: AutoMemory, anchor: Survey) -> Damping:
-        return Damping(
-            Secant(xp.full_like(anchor.bulk, SECANT_SHARE), anchor.bulk),
-            added_share=memory.damping * _ADDED_EXAMPLES / xp.real(anchor.size),
-            new_batch=(anchor.size != memory.batch_size) | (memory.damping > 1),  # or in doubt
-            overshot=memory.undone > 0,
-        )
+    They reach a modest accuracy from far fewer rows than steps on the whole batch. But a drawn row
+    costs several times as much as one that is read in order, and curvature that P has missed calls
+    for ever more of them.
+    """
+    if limit is None:
+        return old
+    many = xp.real(old.steps.inner_steps) * b >= limit
+    little = (old.steps.stretch > 1) | (old.progress.gain < _MODEST * anchor.bulk)
+    late = old.progress.on_all & (old.steps.handed_over | (many & little))
+    return old._replace(steps=old.steps._replace(handed_over=late))
 
-    def propose(
-        self,
-        objective: FiniteSum,
-        anchor: Survey,
-        batch: Batch,
-        fit: Fit,
-        memory: AutoMemory,
-        key: jax.Array,
-        request: Scalar,
-    ) -> Proposal:
-        assert anchor.pool is not None
-        (urn_key, trial_key), params, metric = split(key, 2), anchor.params, fit.metric
-        urn = anchor.pool.urn(anchor.size, urn_key, max(4096, self.minibatch))
-        trial = objective.data.take(urn.sample(trial_key, self.minibatch))
-        product = objective.hessian_product(
-            params, trial, Secant(0 * anchor.bulk, anchor.bulk), WIDTH
-        )
-        probe = jax.tree.map(lambda x: x.sum(axis=0) / len(x) ** 0.5, memory.probes)
-        decrement = metric.decrement(objective, params, objective.with_ridge(params, anchor.grad))
-        memory = self._settings(
-            objective, anchor, spectrum(objective, metric, product, probe), decrement, memory
-        )
-        plain = Anchor(params, anchor.grad, anchor.value, anchor.size, 0 * anchor.value)
-        steps = Steps(
-            objective.centre, plain, metric.unwhitened(), memory.step_size, memory.momentum
-        )
-        still = zeros_like(params)
-        return Proposal(
-            memory,
-            Own(steps, urn),
-            Carry(Step(still, params), still, xp.int32(0), 0 * anchor.value),
-            examples=self.minibatch,
-            gradients=self.minibatch * POWER_ITERATIONS,
-        )
 
-    def _settings(
-        self,
-        objective: FiniteSum,
-        anchor: Survey,
-        seen: Spectrum,
-        decrement: jax.Array,
-        old: AutoMemory,
-    ) -> AutoMemory:
-        """Curvature bounds one step, and noise bounds the reach: the step with its momentum."""
-        n, batch_size, dtype = objective.size, xp.real(anchor.size), anchor.value.dtype
-        reach = old.boldness * _NOISE_MARGIN * self.minibatch / xp.maximum(seen.trace, 1)
-        step_size = xp.minimum(old.boldness / xp.maximum(seen.largest, 0.25), reach)
+def propose(
+    objective: FiniteSum,
+    anchor: Survey,
+    metric: Metric,
+    state: AutoState,
+    b: int,
+    slots: int,
+    key: jax.Array,
+) -> Proposal:
+    """For minibatches of `b` examples from a pool of so many `slots`.
 
-        # Draw as many examples as the batch has, but take enough steps to get somewhere, and no
-        # more than solve the batch's problem many times over.
-        steps = xp.maximum(batch_size / self.minibatch, xp.minimum(64, 8 / step_size))
-        steps = xp.maximum(xp.minimum(steps, 30 / step_size), _LEAST_STEPS)
+    `state` has this stage's batch and guide.
+    """
+    assert anchor.pool is not None
+    (urn_key, trial_key), params, guide = split(key, 2), anchor.params, state.curvature.guide
+    urn = anchor.pool.urn(anchor.size, urn_key, max(4096, b), slots)
+    trial = objective.data.take(urn.sample(trial_key, b))
+    product = objective.hessian_product(params, trial, Secant(0 * anchor.bulk, anchor.bulk), WIDTH)
+    probe = jax.tree.map(lambda x: x.sum(axis=0) / len(x) ** 0.5, guide.probes)
+    seen = spectrum(objective, metric, product, probe)
+    decrement = metric.decrement(objective, params, objective.with_ridge(params, anchor.grad))
+    settings = _settings(objective, anchor, seen, decrement, state, b)
+    guide = guide._replace(smoothness=xp.clip(seen.trace, 1, xp.real(anchor.size)))
+    state = state._replace(
+        curvature=state.curvature._replace(guide=guide),
+        steps=settings,
+        progress=state.progress._replace(decrement=decrement),
+    )
+    plain = Anchor(params, anchor.grad, anchor.value, anchor.size, 0 * anchor.value)
+    own = objective.centre, plain, metric.unwhitened(), settings.step_size, settings.momentum
+    return Proposal(Steps(*own), urn, state)
 
-        rate = xp.where(old.batch_size == n, decrement / old.decrement, _SLOW)
-        factor = xp.where(rate > _SLOW, 2, xp.where(rate < _SLOW**2, 1 / 2, 1))
-        most = most_drawn(n, optax.tree.size(anchor.params)) / self.minibatch
-        stretch = xp.clip(old.stretch * factor, 1, xp.fmax(1, most / steps))
-        steps = xp.ceil(steps * stretch)
-        momentum = xp.minimum(1 - step_size / reach, 1 - 6 / steps)  # it must fade within the stage
-        return old._replace(
-            inner_steps=xp.where(xp.isfinite(steps), steps, 0).astype(xp.int32),
-            step_size=xp.asarray(step_size, dtype),
-            momentum=xp.asarray(momentum, dtype),
-            stretch=stretch,
-            decrement=decrement,
-            noise=xp.clip(seen.trace, 1, batch_size),
-        )
 
-    def step(self, own: Own, carry: Carry) -> Step:
-        return carry.step
+def first_carry(anchor: Survey) -> Carry:
+    still = zeros_like(anchor.params)
+    return Carry(Step(still, anchor.params), still, xp.int32(0), 0 * anchor.value)
 
-    def may_extend(self, objective: FiniteSum, anchor: Survey, memory: AutoMemory) -> Scalar:
-        return False
 
-    def review(
-        self, objective: FiniteSum, own: Own, fit: Fit, evidence: Evidence, memory: AutoMemory
-    ) -> tuple[Remainder, AutoMemory]:
-        found, decrement, overshot = evidence.found, memory.decrement, evidence.overshot
-        # Along a direction that it could not finish, a stage gains the decrement times its reach.
-        reach = xp.real(memory.inner_steps) * memory.step_size / (1 - memory.momentum)
-        share = fit.least_curvature * reach
-        exposure = xp.minimum(100 * share, 1)  # for the margin between the aim and the promise
-        hidden = xp.maximum(abs(found.whole_rise) - found.slack, 0) / exposure
-        remainder = Remainder(
-            gap=xp.maximum(hidden, decrement) / 10,
-            bound=xp.maximum(decrement, found.gain) * 100 * fit.overdamping,
-            unfinished=gap.series(objective, evidence, memory, 1 / (2 * share)),
-            quadratic=(found.length == 1) & (found.gain <= 1.3 * decrement),
-            least_gain=10 * AIM * exposure,
-            patience=4,
-            wants_new_batch=True,
-        )
-        # At the end damping must go altogether, or it would pass for convergence.
-        finishing = (memory.batch_size == objective.size) & (found.gain <= 1e-5 * evidence.scale)
-        relief = xp.where(evidence.held_back, 8, 1)
-        relief = xp.where(finishing, xp.clip(fit.overdamping, 1, 1e3), relief)
-        trust = xp.where(overshot, xp.where(found.length > 0.05, 1 / 2, 1 / 8), 1.5)
-        return remainder, memory._replace(
-            unrest=memory.damping * xp.where(overshot, 2, 1 / relief),
-            trust=memory.boldness * trust,
-            stretch=xp.maximum(memory.stretch * xp.where(overshot, 1 / 2, 1), 1),
-        )
+def _settings(
+    objective: FiniteSum,
+    anchor: Survey,
+    seen: Spectrum,
+    decrement: jax.Array,
+    state: AutoState,
+    b: int,
+) -> StepState:
+    """Curvature bounds one step, and noise bounds the reach: the step with its momentum."""
+    old, dtype = state.steps, anchor.value.dtype
+    reach = old.trust * _NOISE_MARGIN * b / xp.maximum(seen.trace, 1)
+    step_size = xp.minimum(old.trust / xp.maximum(seen.largest, 0.25), reach)
+
+    # Draw as many examples as the batch has, but take enough steps to get somewhere, and no more
+    # than solve the batch's problem many times over.
+    steps = xp.maximum(xp.real(anchor.size) / b, xp.minimum(64, 8 / step_size))
+    steps = xp.maximum(xp.minimum(steps, 30 / step_size), _LEAST_STEPS)
+
+    rate = xp.where(state.progress.on_all, decrement / state.progress.decrement, _SLOW)
+    factor = xp.where(rate > _SLOW, 2, xp.where(rate < _SLOW**2, 1 / 2, 1))
+    most = most_drawn(objective.size, optax.tree.size(anchor.params)) / b
+    stretch = xp.clip(old.stretch * factor, 1, xp.fmax(1, most / steps))
+    steps = xp.ceil(steps * stretch)
+    momentum = xp.minimum(1 - step_size / reach, 1 - 6 / steps)  # it must fade within the stage
+    return old._replace(
+        inner_steps=xp.where(xp.isfinite(steps), steps, 0).astype(xp.int32),
+        step_size=xp.asarray(step_size, dtype),
+        momentum=xp.asarray(momentum, dtype),
+        stretch=stretch,
+    )
+
+
+def review(
+    objective: FiniteSum, fit: Fit, evidence: Evidence, state: AutoState
+) -> tuple[Remainder, AutoState]:
+    """What the steps have left to gain, and the state adapted to how they fared."""
+    now, steps, decrement = evidence.found.tally, state.steps, state.progress.decrement
+    # Along a direction that it could not finish, a stage gains the decrement times its reach.
+    reach = xp.real(steps.inner_steps) * steps.step_size / (1 - steps.momentum)
+    share, overshot = fit.least_curvature * reach, evidence.overshot
+    exposure = xp.minimum(100 * share, 1)  # for the margin between the aim and the promise
+    hidden = xp.maximum(abs(now.whole_rise) - evidence.found.slack, 0) / exposure
+    remainder = Remainder(
+        gap=xp.maximum(hidden, decrement) / 10,
+        bound=xp.maximum(decrement, now.gain) * 100 * fit.overdamping,
+        unfinished=gap.series(objective, evidence, decrement, 1 / (2 * share)),
+        quadratic=(now.length == 1) & (now.gain <= 1.3 * decrement),
+        least_gain=10 * AIM * exposure,
+        patience=4,
+    )
+    # At the end damping must go altogether, or it would pass for convergence.
+    finishing = (state.batch.size == objective.size) & (now.gain <= 1e-5 * evidence.scale)
+    relief = xp.where(evidence.held_back, 8, 1)
+    relief = xp.where(finishing, xp.clip(fit.overdamping, 1, 1e3), relief)
+    damping = state.curvature.damping * xp.where(overshot, 2, 1 / relief)
+    trust = steps.trust * xp.where(overshot, xp.where(now.length > 0.05, 1 / 2, 1 / 8), 1.5)
+    stretch = xp.maximum(steps.stretch * xp.where(overshot, 1 / 2, 1), 1)
+    return remainder, state._replace(
+        curvature=state.curvature._replace(damping=damping),
+        steps=steps._replace(trust=trust, stretch=stretch),
+    )
 
 
 def most_drawn(n: int, size: int) -> int:

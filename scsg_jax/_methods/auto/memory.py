@@ -1,16 +1,33 @@
-"""What `auto` carries from stage to stage. It is checkpointed, so its layout is fixed."""
+"""The format in which `auto` is checkpointed. No other file knows what its fields hold."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 
 from scsg_jax._basics import xp
 from scsg_jax._basics.tree import PyTree, working_dtype
 from scsg_jax._curvature.survey import Guide
-from scsg_jax._objective import centring
+from scsg_jax._methods.auto.state import (
+    AutoState,
+    BatchState,
+    CurvatureState,
+    Ending,
+    Progress,
+    StepState,
+)
 from scsg_jax._objective.finite_sum import FiniteSum
 
 _LEAST_DAMPING, _MOST_DAMPING = 1e-12, 16.0
+# Where each small number starts in `failures`, and its bits. Earlier releases left all but the
+# first at 0, which is safe for each.
+_BITS = {
+    "failures": (0, 8),
+    "uniform_fits": (8, 4),
+    "bought": (12, 1),
+    "handed_over": (13, 1),
+    "ended": (14, 1),
+    "at_its_aim": (15, 1),
+}
 
 
 class AutoMemory(NamedTuple):
@@ -34,70 +51,107 @@ class AutoMemory(NamedTuple):
     decrement: jax.Array
     undone: jax.Array
 
-    failures: jax.Array  # int32: stages in a row, on all the data, that gained nothing
-    trust: jax.Array  # holds `boldness` or, negated, `skims_left`
-    stretch: jax.Array  # at least 1: scales the number of steps or iterations
-    value: jax.Array  # holds `gap_to_close`
-    level: jax.Array  # this, `noise`, `probes`, `diagonal` and `origin` hold the `guide`
-    first_value: jax.Array  # the objective at `origin`, over the last batch
+    # Checkpoints fix these names. See `pack` for what they hold.
+    failures: jax.Array
+    trust: jax.Array
+    stretch: jax.Array
+    value: jax.Array
+    level: jax.Array
+    first_value: jax.Array
     noise: jax.Array
-    unrest: jax.Array  # holds `damping`
+    unrest: jax.Array
     probes: PyTree
     diagonal: PyTree
-    previous: PyTree  # not used
+    previous: PyTree
     origin: PyTree
 
-    # Checkpoints fix the names of the fields. Any number in them is safe to start from.
 
-    @property
-    def gap_to_close(self) -> jax.Array:
-        """The gap that is due to sampling, or 0 while the batch has more to give.
-
-        Once the batch is all the data, it is the last gain.
-        """
-        return abs(self.value)
-
-    @property
-    def damping(self) -> jax.Array:
-        """μ."""
-        return xp.clip(self.unrest, _LEAST_DAMPING, _MOST_DAMPING)
-
-    @property
-    def boldness(self) -> jax.Array:
-        """τ in (0, 1], which scales inner steps."""
-        return xp.clip(abs(self.trust), 1e-6, 1)
-
-    @property
-    def skims_left(self) -> jax.Array:
-        """How many slow Newton steps a run may yet take before it surveys all the data."""
-        return xp.maximum(-self.trust, 0)
-
-    def guide(self, objective: FiniteSum) -> Guide:
-        origin = centring.to_local(objective, self.origin)
-        return Guide(self.probes, self.noise, self.level, self.diagonal, origin)
-
-
-def first_memory(objective: FiniteSum, params: PyTree, minibatch_size: int) -> AutoMemory:
-    none, guide = xp.int32(0), Guide.blank(objective, params)
+def first_state(objective: FiniteSum, params: PyTree, uniform_fits: int) -> AutoState:
+    none, no = xp.int32(0), xp.bool_(False)
     zero, one = (xp.full((), x, working_dtype(params)) for x in (0, 1))
+    guide = Guide.blank(objective, jax.tree.map(xp.copy, params))
+    return AutoState(
+        BatchState(size=none, origin_value=zero, sampling_gap=zero),
+        CurvatureState(guide, damping=one, bought=no, uniform_fits=xp.int32(uniform_fits)),
+        StepState(one, stretch=one, inner_steps=none, momentum=zero, trust=one, handed_over=no),
+        Progress(decrement=zero, on_all=no, gain=zero, failures=none, overshoots=none),
+    )
+
+
+def pack(state: AutoState, n: int, minibatch_size: int, ending: Ending | None = None) -> AutoMemory:
+    """The state of a run that has ended makes room for its `ending`."""
+    batch, curvature, steps, progress = state
+    guide, ended = curvature.guide, ending is not None and ending.ended
+    small: dict[str, Any] = {
+        "failures": xp.minimum(progress.failures, 255),
+        "uniform_fits": curvature.uniform_fits,
+        "bought": curvature.bought,
+        "handed_over": steps.handed_over,
+        "ended": ended,
+        "at_its_aim": ending is not None and ending.at_its_aim,
+    }
+    shared = [
+        xp.where(batch.size < n, batch.sampling_gap, progress.gain),
+        steps.trust,
+        steps.stretch,
+    ]
+    shifted = (xp.asarray(x, xp.int32) << _BITS[name][0] for name, x in small.items())
+    if ending is not None:
+        final = ending.gap, ending.value, ending.stationarity_sq
+        most = xp.finfo(ending.gap.dtype).max
+        shared = [xp.where(ended, xp.fmin(x, most), y) for x, y in zip(final, shared, strict=True)]
     return AutoMemory(
-        batch_size=none,
+        batch_size=batch.size,
         minibatch_size=xp.int32(minibatch_size),
-        inner_steps=none,
-        step_size=zero,
-        momentum=zero,
-        decrement=zero,
-        undone=none,
-        failures=none,
-        trust=one,
-        stretch=one,
-        value=zero,
+        inner_steps=steps.inner_steps,
+        step_size=steps.step_size,
+        momentum=steps.momentum,
+        decrement=progress.decrement,
+        undone=progress.overshoots,
+        failures=sum(shifted, xp.int32(0)),
+        trust=shared[1],
+        stretch=shared[2],
+        value=shared[0],
         level=guide.typical_loss,
-        first_value=zero,
+        first_value=batch.origin_value,
         noise=guide.smoothness,
-        unrest=one,
+        unrest=curvature.damping,
         probes=guide.probes,
         diagonal=guide.diagonal,
-        previous=jax.tree.map(xp.copy, params),
-        origin=jax.tree.map(xp.copy, params),
+        previous=jax.tree.map(xp.copy, guide.origin),
+        origin=guide.origin,
     )
+
+
+def unpack(memory: AutoMemory, n: int) -> AutoState:
+    """Earlier releases gave some fields other meanings, so any number in them is made safe."""
+    ended, value = _small(memory, "ended") > 0, abs(memory.value)
+    failures = _small(memory, "failures")
+    return AutoState(
+        BatchState(memory.batch_size, memory.first_value, sampling_gap=value),
+        CurvatureState(
+            Guide(memory.probes, memory.noise, memory.level, memory.diagonal, memory.origin),
+            damping=xp.clip(memory.unrest, _LEAST_DAMPING, _MOST_DAMPING),
+            bought=_small(memory, "bought") > 0,
+            uniform_fits=_small(memory, "uniform_fits"),
+        ),
+        StepState(
+            step_size=xp.where(memory.step_size > 0, memory.step_size, 1),
+            stretch=xp.where(ended, 1, memory.stretch),
+            inner_steps=memory.inner_steps,
+            momentum=memory.momentum,
+            trust=xp.where(ended, 1, xp.clip(abs(memory.trust), 1e-6, 1)),
+            handed_over=_small(memory, "handed_over") > 0,
+        ),
+        Progress(memory.decrement, memory.batch_size == n, value, failures, memory.undone),
+    )
+
+
+def ending_of(memory: AutoMemory) -> Ending:
+    flags = (_small(memory, name) > 0 for name in ("ended", "at_its_aim"))
+    return Ending(*flags, memory.value, memory.trust, memory.stretch)  # type: ignore[call-arg]
+
+
+def _small(memory: AutoMemory, name: str) -> jax.Array:
+    start, bits = _BITS[name]
+    return (memory.failures >> start) & (2**bits - 1)

@@ -1,4 +1,4 @@
-"""The parts that a problem gets. They follow from shapes, so a program has no code for others."""
+"""The parts that a problem gets. They follow from its trace, so a program has no others."""
 
 import math
 from typing import NamedTuple
@@ -6,69 +6,160 @@ from typing import NamedTuple
 import jax
 import optax
 
+from scsg_jax._basics.logic import both
 from scsg_jax._basics.tree import PyTree, Scalar
-from scsg_jax._curvature.models import Model, Whole, may_be_whole, model_for
+from scsg_jax._curvature.fisher import Fisher
+from scsg_jax._curvature.models import Model, Whole, is_wide, may_be_whole, model_for, without_pool
 from scsg_jax._data.base import on_cpu
-from scsg_jax._methods.auto import newton
-from scsg_jax._methods.auto.handover import Handover
-from scsg_jax._methods.auto.inner import InnerSteps, most_drawn
-from scsg_jax._methods.auto.memory import AutoMemory
-from scsg_jax._methods.auto.newton import Newton
-from scsg_jax._methods.auto.quasi_newton import QuasiNewton
-from scsg_jax._methods.auto.stepper import Stepper
+from scsg_jax._methods.auto import proximal
+from scsg_jax._methods.auto.inner import most_drawn
+from scsg_jax._methods.auto.state import CurvatureState
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._sampling.batches import Batch, Everything, Stratified, power_of_two
 
 _LEAST_ROWS = 256  # in a minibatch
+_FREE_PASSES, _FREE_OPERATIONS = 2, 2**25  # a P that costs less than either is bought at once
+_FITS = 2  # that a run needs after a purchase: one to move by, and one to vouch for the result
+_LEAST_PRICE = 24  # passes, which even a well-conditioned problem may need
+_FEW_LEVELS = 32
+_PROBES, _ADMISSION = 4, 30  # a survey's products for each row, and the operations of its pool
+ITERATIONS = 8  # in a stage, unless a new P costs more
+SLOW_FITS = 3  # that a uniform sample is forgiven, since they cost about as much as a survey
+LOOSE, _TIGHT = 50, 5  # `Plan.slack` without and with the whole Hessian
+_IF_WIDE, _IF_SMALL = 5e-3, 5e-6  # for as many digits; and for six where a stage costs little
 
 
 class Plan(NamedTuple):
+    """How a problem is solved.
+
+    Attributes:
+        curvature: The best model of the curvature that it affords.
+        first_batch: B in the first stage.
+        minibatch: b, a power of two.
+        slack: By how many times the likely gap may exceed the aim at the end.
+        iterations: Those of L-BFGS that a fit of that model pays for; 1 is a Newton step alone.
+        rented: A cheaper model, which serves until its iterations have cost the `price`.
+        price: In passes.
+        solver: Of a Newton step, if the penalty is not smooth.
+        inner_until: If stages take inner steps: the examples that one may draw before they end.
+    """
+
     curvature: Model
-    stepper: Stepper
-    first_batch: int  # B in the first stage
-    minibatch: int  # b, a power of two
+    first_batch: int
+    minibatch: int
+    slack: float = LOOSE
+    iterations: int = 1
+    rented: Fisher | None = None
+    price: float = 0.0
+    solver: proximal.Solver | None = None
+    inner_until: float | None = None
+
+    @property
+    def exact(self) -> bool:
+        """Whether a Newton step under `curvature` minimises the Hessian's own quadratic model."""
+        return isinstance(self.curvature, Whole) or self.solver is not None
+
+    @property
+    def hands_over(self) -> bool:
+        """Whether inner steps may end, and leave the rest to steps on the whole batch."""
+        return self.inner_until is not None and self.inner_until < math.inf
+
+    @property
+    def first_uniform_fits(self) -> int:
+        """Without a pool there is no other sample. After renting, one P may be all it needs."""
+        if isinstance(self.curvature, Whole):
+            return SLOW_FITS if self.curvature.sample else 0
+        return int(self.rented is not None)
 
     def batch(self, seed: jax.Array, n: int, size: Scalar) -> Batch:
         """A run has one batch of each size, so that stages can share what they measure on it."""
         return Everything(n) if self.first_batch == n else Stratified(seed, n, size)
 
-    def skims(self, memory: AutoMemory, n: int) -> Scalar:
-        """Whether a plain gradient of all the data will do, with no search for rows that matter."""
-        if not isinstance(self.curvature, Whole):
-            return False
-        if self.first_batch == n:
-            return not self.curvature.layout.slots
-        return (memory.batch_size == n) & (memory.skims_left > 0)
+    def rents(self, state: CurvatureState) -> Scalar:
+        return self.rented is not None and ~state.bought
+
+    def is_uniform(self, state: CurvatureState, size: Scalar, n: int) -> Scalar:
+        """Whether `curvature` is fitted on a uniform sample, which may miss rows that matter."""
+        model = self.curvature
+        if isinstance(model, Whole) and model.sample:
+            return (state.uniform_fits > 0) & (size > model.sample)
+        may_be = self.first_batch < n if isinstance(model, Whole) else self.rented is not None
+        return both(may_be and model.layout.slots > 0, (state.uniform_fits > 0) & (size == n))
 
 
 def plan_for(objective: FiniteSum, params: PyTree) -> Plan:
-    n, size = objective.size, optax.tree.size(params)
-    curvature, minibatch = model_for(objective, params), _minibatch(objective, size)
-    smooth, layers = objective.penalty.nonsmooth() is None, objective.structure.layers
+    size = optax.tree.size(params)
+    model, minibatch = model_for(objective, params), _minibatch(objective, size)
+    if isinstance(model, Whole):
+        return _small(objective, size, model, minibatch)
 
-    def first_batch(rows: int) -> int:
-        first = 4 * power_of_two(max(rows, 4 * minibatch))
-        return first if 2 * first < n else n
+    n, pooled = objective.size, model.layout.slots > 0
+    plan = Plan(model, _first_batch(objective, model.sample, minibatch), minibatch)
+    if objective.penalty.nonsmooth() is not None:
+        if not pooled:
+            return plan._replace(solver=proximal.by_iterations, slack=_IF_SMALL)
+        if not may_be_whole(objective, params):
+            return plan._replace(inner_until=math.inf)
+        limit = 0.99 * most_drawn(n, size)
+        return plan._replace(solver=proximal.by_own_hessian, slack=_TIGHT, inner_until=limit)
 
-    if isinstance(curvature, Whole):
-        first = first_batch(max(3 * size, 1024)) if curvature.layout.slots else n
-        solver = newton.directly if smooth else newton.by_admm
-        return Plan(curvature, Newton(solver), first, minibatch)
-    first, pooled = first_batch(curvature.sample), curvature.layout.slots > 0
-    stepper: Stepper
-    if not smooth and not pooled:
-        stepper = Newton(newton.by_iterations)
-    elif not smooth:
-        stepper = early = InnerSteps(minibatch)
-        if may_be_whole(objective, params):
-            stepper = Handover(early, Newton(newton.by_own_hessian), n, 0.99 * most_drawn(n, size))
-    elif first == n or not pooled or (layers and size > _LEAST_ROWS * layers.work):
-        stepper = QuasiNewton()  # there are too few rows to sample, or each touches too little
-        # Its iterations on a sample of over a sixteenth would cost more than they save.
-        first = first if objective.has_gap or 16 * first < n else n
-    else:
-        stepper = Handover(InnerSteps(minibatch), QuasiNewton(), n, n / 2)
-    return Plan(curvature, stepper, first, minibatch)
+    slack, layers = _IF_WIDE if is_wide(objective, params) else LOOSE, objective.structure.layers
+    plan = plan._replace(iterations=ITERATIONS, slack=slack)
+    scattered = layers is not None and size > _LEAST_ROWS * layers.work  # a row touches too little
+    streams = _streams(objective) and not objective.has_gap
+    if plan.first_batch < n and pooled and not scattered and not streams:
+        return plan._replace(inner_until=n / 2)
+    plan = plan._replace(first_batch=_first_batch(objective, model.sample, minibatch, True))
+    return (_renting(objective, size, plan) if streams else None) or plan
+
+
+def _small(objective: FiniteSum, size: int, model: Whole, minibatch: int) -> Plan:
+    n, rows, pooled = objective.size, max(3 * size, 1024), model.layout.slots > 0
+    first, slack = (_first_batch(objective, rows, minibatch), _TIGHT) if pooled else (n, _IF_SMALL)
+    if objective.penalty.nonsmooth() is not None:
+        return Plan(model, first, minibatch, slack, solver=proximal.by_admm)
+
+    model = model if objective.has_gap else without_pool(model, objective, size)
+    passes = round(model.cost(objective, size) / (n * objective.cost.gradient))
+    later = max(first, _first_batch(objective, rows, minibatch, iterates=True))
+    plan = _renting(objective, size, Plan(model, later, minibatch, _TIGHT, max(passes, ITERATIONS)))
+    iterations = min(passes, ITERATIONS) if passes > _FREE_PASSES and not model.layout.slots else 1
+    return plan or Plan(model, first, minibatch, slack, iterations)
+
+
+def _renting(objective: FiniteSum, size: int, plan: Plan) -> Plan | None:
+    """`plan` with a cheaper P to start from, or None if its own is nearly free."""
+    n, cost, model = objective.size, objective.cost, plan.curvature
+    if objective.has_gap and plan.first_batch < n:  # only the Hessian tells a sample's error
+        return None
+    operations = model.cost(objective, size)
+    if not plan.exact and model.layout.slots:  # each fit needs a survey
+        operations += n * (cost.gradient + _PROBES * cost.product + _ADMISSION)
+    passes = operations / (n * cost.gradient)
+    # A cheap product shows a regression, whose raw columns iterations seldom get far with.
+    slight = _FREE_OPERATIONS / (8 if cost.product > cost.gradient else 1)
+    free = operations <= slight or passes <= _FREE_PASSES
+    # Among many indicators a sample's Hessian has holes, and the diagonal does better.
+    if free and not (size > _FEW_LEVELS and model.layout.slots and objective.has_indicators):
+        return None
+    rented = Fisher.affordable(objective, size, plan.first_batch)
+    return plan._replace(rented=rented, price=max(_FITS * passes, _LEAST_PRICE))
+
+
+def _streams(objective: FiniteSum) -> bool:
+    """Whether a gradient is little more than a reading of dense rows.
+
+    Drawing a row then costs several gradients, so inner steps lose to iterations on all the data.
+    """
+    structure = objective.structure
+    dense = structure.dense_linear or (structure.layers and not structure.layers.lookups)
+    return bool(dense) and objective.cost.gradient < 1.5 * objective.data.row_bytes / 4
+
+
+def _first_batch(objective: FiniteSum, rows: int, minibatch: int, iterates: bool = False) -> int:
+    """Iterations on a sample of over a sixteenth would cost more than they save."""
+    first, n = 4 * power_of_two(max(rows, 4 * minibatch)), objective.size
+    return first if (16 if iterates and not objective.has_gap else 2) * first < n else n
 
 
 def _minibatch(objective: FiniteSum, size: int) -> int:

@@ -1,55 +1,213 @@
-"""What a stage asks of a way to step."""
+"""The steps of a stage on its whole batch, and the one rule by which they have done enough.
 
-from typing import Any, ClassVar, NamedTuple, Protocol
+The first step is Newton's under P. For a smooth problem, L-BFGS goes on from there for as long as a
+new P would cost more. Its pairs learn the curvature that P has missed, and end with the stage.
+"""
+
+from typing import NamedTuple
 
 import jax
+import optax
 
+from scsg_jax._basics import xp
+from scsg_jax._basics.algebra import add, add_scale, pick, vdot
+from scsg_jax._basics.logic import both, negated
 from scsg_jax._basics.tree import PyTree, Scalar
-from scsg_jax._curvature.metric import Fit, Step
-from scsg_jax._curvature.models import Damping
+from scsg_jax._curvature.metric import Fit, Step, random_signs
+from scsg_jax._curvature.solvers.solution import Solution
 from scsg_jax._curvature.survey import Survey
-from scsg_jax._methods.auto.memory import AutoMemory
-from scsg_jax._methods.auto.stopping import Evidence, Remainder
+from scsg_jax._methods.auto import gap
+from scsg_jax._methods.auto.descent import Iterations, Tally
+from scsg_jax._methods.auto.plan import SLOW_FITS, Plan
+from scsg_jax._methods.auto.state import AutoState
+from scsg_jax._methods.auto.stopping import AIM, Evidence, Remainder, Rounding
+from scsg_jax._methods.auto.terms import Terms
 from scsg_jax._objective.finite_sum import FiniteSum
-from scsg_jax._sampling.batches import Batch
+
+_BELIEVED = 1.5  # the ratio between gain and decrement, up to which the Hessian is believed
+_QUADRATIC = 1.15  # and up to which the loss does not fade; an exponential tail gives 1.26
+_STALE = 1e-3  # once a stage has cut its decrement to this share, P is worth fitting again
+_SURE = 500  # AIMs, below which the gap must lie even if it is all in the flattest direction
+_FADING = 4  # on the decrement of a Hessian that held, for curvature that fell along the step
+_FAR = 200  # and more, by the share of its decrement that the step left: P may no longer hold
+_UNDAMPED = 1e-3  # below this μ, a step that falls short shows a loss whose curvature fades
+_CALM = 0.15  # a step that leaves less of its decrement had a good enough sample for its Hessian
+_KICK = 0.05  # the random part of a step, as a share of its length
 
 
-class Proposal(NamedTuple):
-    memory: AutoMemory  # with the stepper's settings and its decrement
-    own: Any  # the stepper's state for this stage
-    carry: PyTree = None  # that inner steps start from
-    examples: Scalar = 0  # that it drew, and likewise gradients
-    gradients: Scalar = 0
+class Left(NamedTuple):
+    """What is left to gain on the batch, at some point of a stage."""
+
+    believed: jax.Array  # whether the stage has gained no more than the Hessian predicted
+    held: jax.Array  # and no less
+    least: jax.Array  # λ: no eigenvalue of P⁻¹H is below this; 0 if nothing bounds them
+    certain: jax.Array  # the decrement over λ
+    likely: jax.Array  # if the recent gains are a guide
+
+    def gap(self, slack: Scalar) -> jax.Array:
+        """The stopping rule: a run has arrived once this is at most its aim."""
+        return xp.maximum(self.certain / _SURE, self.likely / slack)
+
+    def is_futile(self, scale: jax.Array, rounding: Rounding) -> jax.Array:
+        """Whether it is probably there, yet no decrement that rounding allows would prove that."""
+        return (self.likely <= AIM * scale) & (self.least * _SURE * AIM * scale <= rounding.floor)
 
 
-class Stepper(Protocol):
-    takes_steps: ClassVar[bool]  # whether the solver is to run inner steps
+class Stepper(NamedTuple):
+    """For one stage, from its anchor."""
 
-    def damping(self, memory: AutoMemory, anchor: Survey) -> Damping:
-        """What P needs beside the Hessian for such steps."""
+    objective: FiniteSum
+    plan: Plan
+    terms: Terms
+    anchor: Survey
+    fit: Fit
+    state: AutoState  # with this stage's batch and guide, and otherwise that of the last
+    request: Scalar  # the gap that was asked for, or 0
 
-    def propose(
-        self,
-        objective: FiniteSum,
-        anchor: Survey,
-        batch: Batch,
-        fit: Fit,
-        memory: AutoMemory,
-        key: jax.Array,
-        request: Scalar,
-    ) -> Proposal:
-        """`memory` has the probes of `fit`, and is otherwise that of the last stage.
+    def propose(self, key: jax.Array) -> Solution:
+        """The first step."""
+        objective, anchor, metric = self.objective, self.anchor, self.fit.metric
+        if self.plan.solver is not None:
+            return self.plan.solver(objective, anchor, metric, self.state)
+        params, hidden = anchor.params, metric.hidden_gain
+        grad = objective.with_ridge(params, anchor.grad)
+        change = metric.step(objective, params, grad, 1).change
+        decrement = abs(vdot(grad, change)) / 2
+        if self.plan.rented is not None or not self.plan.exact:
+            room = self.terms.first_gain * (anchor.magnitude + objective.penalty.value(params))
+            change = optax.tree.scale(xp.fmin(1, room / decrement).astype(decrement.dtype), change)
+        if self.kicks:
+            change = add_scale(change, self.terms.rented, self._kick(decrement, key))
+        return Solution(Step(change, add(params, change)), decrement + hidden, excess=hidden)
 
-        `request` is the gap that was asked for, or 0.
+    @property
+    def kicks(self) -> bool:
+        return self.plan.rented is not None and self.objective.may_have_saddles
+
+    def _kick(self, decrement: jax.Array, key: jax.Array) -> PyTree:
+        """Steps that start symmetric stay so, and can end on a saddle that no gradient shows.
+
+        A random part gives them a share of every direction, which grows where the loss bends down.
         """
+        params = self.anchor.params
+        size = _KICK * xp.sqrt(xp.fmin(2 * decrement, self.anchor.bulk) / optax.tree.size(params))
+        moves = self.fit.metric.scaled(pick(random_signs(key, params, 1), 0))
+        return jax.tree.map(lambda x, g: xp.where(g == 0, 0, size * x), moves, self.anchor.grad)
 
-    def step(self, own: Any, carry: PyTree) -> Step:
-        """From the anchor, once any inner steps are done."""
+    def may_extend(self) -> Scalar:
+        """Whether the first step may grow. Not if it could leave a set, or overfit a sample."""
+        undamped = self.state.curvature.damping < _UNDAMPED
+        newton = both(self.plan.exact and self.plan.solver is None, self.terms.exact)
+        return both(newton, undamped & (self.anchor.size == self.objective.size))
 
-    def may_extend(self, objective: FiniteSum, anchor: Survey, memory: AutoMemory) -> Scalar:
-        """Whether the line search may go beyond the end of that step."""
+    def variation(self, now: Tally) -> Scalar:
+        """V from the fit. The steps may show that a rented P has made too much of it."""
+        if self.plan.rented is None:
+            return self.fit.variation
+        return self.fit.variation * xp.where(self.terms.rented, xp.minimum(now.factor, 1), 1)
 
-    def review(
-        self, objective: FiniteSum, own: Any, fit: Fit, evidence: Evidence, memory: AutoMemory
-    ) -> tuple[Remainder, AutoMemory]:
-        """What the step has left to gain, and the memory adapted to how it fared."""
+    def left(self, first: Solution, now: Tally, rounding: Scalar) -> Left:
+        """`rounding` is the gain that proves nothing."""
+        terms, gain = self.terms, now.gain
+        believed = terms.exact & first.complete & (gain <= _BELIEVED * first.decrement + rounding)
+        held = believed & (now.length == 1) & (gain >= first.decrement / _BELIEVED)
+        least = xp.where(held, 1, self.fit.least_curvature * negated(terms.exact))
+        decrement = now.decrement + first.excess
+        if self.plan.rented is not None:
+            decrement *= xp.where(terms.rented, xp.maximum(now.factor, 1), 1)
+        certain = xp.where(least > 0, decrement / least, xp.inf)
+        likely = xp.where(held, certain, xp.fmin(certain, now.recent))
+        return Left(believed, held, least, certain, likely)
+
+    def _unfinished(self, left: Left, now: Tally) -> jax.Array:
+        """For `Result.gap`. Recent gains stand in for a bound only if no better P is to be had."""
+        guess = xp.where(self.terms.rented | self.terms.exact, xp.inf, 10 * now.recent)
+        return xp.fmin(xp.where(left.held, _FADING, 1) * left.certain, guess)
+
+    def iterations(self, first: Solution, rounding: Rounding, due: Scalar) -> Iterations | None:
+        """Unless they are `due`, the stage ends after its first step."""
+        objective, plan, terms, anchor, fit, state, request = self
+        if plan.iterations == 1:
+            return None
+        penalty = objective.penalty.value(anchor.params)
+        fallen = state.batch.origin_value - anchor.value - penalty
+        variation = xp.where(anchor.variation > 0, anchor.variation, fit.variation)
+        cap = xp.fmin(anchor.magnitude, variation) + penalty
+        sampling = variation / 2 * (1 / xp.real(anchor.size) - 1 / objective.size)
+        may_stop = not (objective.has_gap or objective.has_tol)
+
+        def enough(now: Tally) -> jax.Array:
+            """The scale is a guess at that of `Evidence`, which the stage's end will have."""
+            scale = xp.minimum(fallen + now.gain, cap - xp.minimum(now.gain, cap / 2))
+            left = self.left(first, now, rounding.stored)
+            done = (left.gap(terms.slack) <= AIM / 2 * scale) | left.is_futile(scale, rounding)
+            done |= now.decrement <= rounding.floor
+            done |= (self._unfinished(left, now) < request / 4) & (now.evaluations > 2)
+            done |= terms.rented & (now.recent < sampling * now.factor / 4)
+            stale = (now.decrement <= _STALE * first.decrement) & (now.gain > _STALE * scale)
+            stale |= terms.exact & (now.in_a_row > 0)
+            done |= stale & (now.evaluations >= terms.patience)
+            # With a `gap` or a `tol`, a run goes on beyond its aim, so a stage must get somewhere.
+            tried = (now.decrement <= first.decrement / 4) | ((now.evaluations >= 4) & may_stop)
+            spent = now.evaluations >= terms.allowance
+            return negated(due) | spent | (done & (tried | terms.exact))
+
+        few = plan.exact and plan.rented is None
+        return Iterations(fit.metric.solve, enough, plan.iterations if few else None)
+
+    def review(self, first: Solution, evidence: Evidence) -> tuple[Remainder, AutoState]:
+        """What the stage has left to gain, and the state adapted to how it fared."""
+        objective, plan, terms, anchor, fit, *_ = self
+        now, scale, decrement = evidence.found.tally, evidence.scale, first.decrement
+        if plan.iterations == 1:
+            grads = (objective.with_ridge(x.params, x.grad) for x in (anchor, evidence.found.end))
+            after = fit.metric.left_after(objective, first.step, *grads)
+            now = now._replace(decrement=after, recent=xp.inf)
+        left, most = self.left(first, now, 40 * evidence.noise), xp.maximum(decrement, now.gain)
+        rate = xp.where(left.held, left.certain / decrement, xp.inf)
+
+        near, unfinished = left.gap(terms.slack), self._unfinished(left, now)
+        if plan.exact:  # the Hessian's own decrement shows what its stage had to gain
+            had = xp.where(terms.exact, most * xp.where(left.believed, 1, 1e4), xp.inf)
+            measured = left.certain * (_FADING + _FAR * xp.fmin(rate, 0.1))
+            series = xp.where(left.held, now.gain / 10, gap.series(objective, evidence, decrement))
+            own = xp.where(xp.isfinite(left.certain), measured, series) + first.excess
+            near, unfinished = xp.fmin(near, had), xp.where(terms.exact, own, unfinished)
+        # A run that has not moved has had no kick either.
+        unkicked = both(both(self.kicks, terms.rented), evidence.progress < scale / 10)
+        if plan.iterations > 1:
+            unsure = unkicked | (now.gain > terms.reach * scale)
+            near, unfinished = (xp.where(unsure, xp.inf, x) for x in (near, unfinished))
+
+        grows, promising = first.could_go_on, first.could_go_on
+        if plan.iterations > 1:
+            grows = terms.grows & (2 * now.evaluations > terms.allowance)
+            promising = grows & (now.evaluations >= terms.allowance)
+        limit = xp.where(terms.exact, _QUADRATIC, 2)
+        remainder = Remainder(
+            gap=near,
+            bound=most * xp.where(terms.exact, 1, 100 * fit.overdamping),
+            unfinished=unfinished,
+            quadratic=(now.length == 1) & (now.gain <= limit * decrement),
+            least_gain=AIM,
+            patience=2,
+            promising=promising,
+            rented=terms.rented,
+            futile=left.is_futile(scale, evidence.rounding) | unkicked,
+        )
+        calm = left.held & (left.certain <= xp.maximum(_CALM * decrement, AIM * scale))
+        return remainder, self._adapted(evidence, rate, calm, grows)
+
+    def _adapted(self, evidence: Evidence, rate: Scalar, calm: Scalar, grows: Scalar) -> AutoState:
+        """As in a trust-region method: bolder after steps that held, more careful after cuts."""
+        now, exact, (_, curvature, steps, _) = evidence.found.tally, self.terms.exact, self.state
+        cut, rough = evidence.overshot & (now.length < 0.4), 4 * now.refusals > now.evaluations
+        bolder = xp.where(exact & (now.length < 1), 1, xp.fmax(xp.fmin(rate, 1 / 8), 1e-3))
+        damping = curvature.damping * xp.where(xp.where(exact, cut, rough), 8, bolder)
+        fits = xp.maximum(curvature.uniform_fits - ~calm, 0)
+        fits = self.fit.full_rank * xp.where(self.anchor.size < evidence.n, SLOW_FITS, fits)
+        stretch = steps.stretch * xp.where(grows, 2, 1)
+        return self.state._replace(
+            curvature=curvature._replace(damping=damping, uniform_fits=fits),
+            steps=steps._replace(step_size=xp.ones_like(stretch), stretch=stretch),
+        )

@@ -6,12 +6,13 @@ import jax
 import optax
 
 from scsg_jax._basics import xp
-from scsg_jax._basics.algebra import largest, total
+from scsg_jax._basics.algebra import largest, sub, total, vdot
+from scsg_jax._basics.logic import negated
 from scsg_jax._basics.tree import Scalar
 from scsg_jax._curvature.metric import Metric
 from scsg_jax._curvature.survey import Survey
-from scsg_jax._methods.auto.line_search import SUM_ERROR, Found
-from scsg_jax._methods.auto.memory import AutoMemory
+from scsg_jax._methods.auto.descent import SUM_ERROR, Found
+from scsg_jax._methods.auto.state import AutoState
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._state import Status
 
@@ -28,6 +29,11 @@ class Rounding(NamedTuple):
     stored: jax.Array  # in the user's dtypes
     explained: jax.Array  # Σ Pⱼⱼ xⱼ² without its largest term, which may be a constant offset
 
+    @property
+    def floor(self) -> jax.Array:
+        """A decrement below this is only rounding."""
+        return self.working / 400
+
     @staticmethod
     def of(objective: FiniteSum, metric: Metric, anchor: Survey) -> "Rounding":
         terms = jax.tree.map(xp.square, metric.unscaled(anchor.params))
@@ -41,14 +47,34 @@ class Rounding(NamedTuple):
 class Evidence(NamedTuple):
     """What a stage has learnt, whichever way it stepped."""
 
-    old: AutoMemory  # of the stage before
+    old: AutoState  # of the stage before
     anchor: Survey
     found: Found
     penalty: jax.Array  # at the anchor
-    first_value: jax.Array  # f(origin)
-    variation: jax.Array  # V
+    slope: jax.Array  # the first-order change from there to the stage end
+    origin_value: jax.Array
+    variation: jax.Array  # V, or NaN if it has not been measured
     rounding: Rounding
     n: int
+
+    @staticmethod
+    def of(
+        objective: FiniteSum,
+        old: AutoState,
+        anchor: Survey,
+        found: Found,
+        origin_value: jax.Array,
+        fitted: Scalar,
+        rounding: Rounding,
+    ) -> "Evidence":
+        """`fitted` is V as the fit of P has it, or NaN."""
+        surveyed = xp.where(found.end.variation > 0, found.end.variation, anchor.variation)
+        variation = xp.where(surveyed > 0, surveyed, xp.nan)
+        variation = xp.where(xp.isnan(fitted), variation, fitted)
+        penalty, n = objective.penalty.value(anchor.params), objective.size
+        slope = vdot(sub(found.end.params, anchor.params), anchor.grad)
+        slope += objective.penalty.change(found.end.params, anchor.params)
+        return Evidence(old, anchor, found, penalty, slope, origin_value, variation, rounding, n)
 
     @property
     def size(self) -> jax.Array:
@@ -57,7 +83,7 @@ class Evidence(NamedTuple):
     @property
     def progress(self) -> jax.Array:
         """f(origin) − f(stage end), less what rounding may add to it."""
-        fallen = self.first_value - self.anchor.value - self.penalty + self.found.gain
+        fallen = self.origin_value - self.anchor.value - self.penalty + self.found.tally.gain
         return xp.fmax(fallen - SUM_ERROR * xp.eps(self.size.dtype) * self.size, 0)
 
     @property
@@ -67,12 +93,12 @@ class Evidence(NamedTuple):
 
     @property
     def overshot(self) -> jax.Array:
-        return (self.found.length < 1) & ~(self.found.whole_rise <= self.noise)
+        return (self.found.tally.length < 1) & ~(self.found.tally.whole_rise <= self.noise)
 
     @property
     def held_back(self) -> jax.Array:
-        """Whether the step gained nearly what its slope promised."""
-        return self.found.whole_rise < 0.9 * self.found.whole_slope
+        """Whether the stage gained nearly what the slope at its anchor promised."""
+        return (self.found.tally.length >= 1) & (self.found.tally.gain > -0.9 * self.slope)
 
     @property
     def scale(self) -> jax.Array:
@@ -85,9 +111,12 @@ class Evidence(NamedTuple):
         errors stand in: about the progress that a model of pure noise would make. From a distant
         start there is too much, and the objective's size or its examples' disagreement caps it.
         """
-        variation = self.variation
-        progress = xp.maximum(self.progress, variation * (least / (2.0 * self.n)))
-        return xp.minimum(progress, xp.minimum(self.size, variation + self.penalty))
+        # Examples that agree to within rounding, as a single one does, give no scale.
+        none = xp.minimum(100 * self.rounding.working, 1e-6 * self.size)
+        agree = (self.variation <= none) | (self.n == 1)
+        variation = xp.where(agree, self.size, self.variation)
+        progress = xp.fmax(self.progress, variation * (least / (2.0 * self.n)))
+        return xp.minimum(progress, xp.fmin(self.size, variation + self.penalty))
 
 
 class Remainder(NamedTuple):
@@ -100,6 +129,8 @@ class Remainder(NamedTuple):
     least_gain: Scalar  # as a share of the scale: a stage that gains less has failed
     patience: int  # failures in a row that end a run
     promising: Scalar = False  # whether the next stage will try harder
+    rented: Scalar = False  # whether a better P is yet to be tried
+    futile: Scalar = False  # whether no more stages under this P could prove a minimum
     wants_new_batch: bool = False  # even if this one has more to give
 
 
@@ -110,35 +141,38 @@ def verdict(
 
     With `doubt` a run ends as `STALLED`. Without `may_stop` it also goes on until it is stuck.
     """
-    old, scale = evidence.old, evidence.scale
+    old, scale = evidence.old.progress, evidence.scale
     # Below what values can show, a falling decrement is the only sign of progress.
     may_gain = (decrement < old.decrement / 2) | left.promising
-    gained = evidence.found.gain > left.least_gain * scale + evidence.noise
-    failures = xp.where(gained, 0, old.failures + ~may_gain)
+    gained = evidence.found.tally.gain > left.least_gain * scale + evidence.noise
+    failures = xp.where(gained | left.rented, 0, old.failures + ~may_gain)
 
-    vanished = _fits_exactly(evidence, decrement) | _has_faded(evidence, 1e-9)
+    vanished = _fits_exactly(evidence, decrement, left.rented) | _has_faded(evidence, 1e-9)
+    # A rented P may come this far in one stage, and says nothing of the curvature there.
+    vanished &= negated(left.rented) | (evidence.found.tally.gain <= 1e-3 * evidence.progress)
     near = left.gap <= AIM * scale
     # The loss is itself evaluated with rounding, which hides a part of the gap.
     bound = xp.where(near, left.gap, left.bound) + evidence.rounding.stored / 800
     # A warm start at the limit of precision is judged against a hundredth of an example's variance.
-    least = max(1, evidence.n / optax.tree.size(old.origin) / 100)
+    least = max(1, evidence.n / optax.tree.size(evidence.anchor.params) / 100)
     enough = (bound <= _ENOUGH * evidence.relative_to(least)) | _has_faded(evidence, AIM)
     vouched = (vanished | enough) & ~doubt & may_stop
     ends = ((near | vanished) & may_stop) | (failures >= left.patience)
+    ends &= vouched | negated(left.rented)
     ending = xp.where(vouched, Status.CONVERGED.value, Status.STALLED.value)
     return xp.where(ends, ending, Status.BUDGET_SPENT.value), failures
 
 
-def _fits_exactly(evidence: Evidence, decrement: jax.Array) -> jax.Array:
+def _fits_exactly(evidence: Evidence, decrement: jax.Array, rented: Scalar) -> jax.Array:
     """Whether the loss has fallen to its own rounding, so that no relative gap makes sense."""
     size, rounding = evidence.size, evidence.rounding.working
     resolved = (rounding <= 1e-7 * evidence.rounding.explained) | (size <= rounding / 8)
-    warm = (evidence.progress <= 100 * rounding) & (decrement <= rounding)
+    warm = (evidence.progress <= 100 * rounding) & (decrement <= rounding) & negated(rented)
     fallen = size <= 1e-8 * evidence.progress
     return (size == 0) | ((size <= 100 * rounding) & resolved & (warm | fallen))
 
 
 def _has_faded(evidence: Evidence, share: float) -> jax.Array:
     """On separable data there is no minimum: the loss and its curvature fade together."""
-    unit, eps = xp.minimum(abs(evidence.first_value), 1), xp.eps(evidence.size.dtype)
+    unit, eps = xp.minimum(abs(evidence.origin_value), 1), xp.eps(evidence.size.dtype)
     return (evidence.size <= share * unit) & (evidence.rounding.working <= 0.01 * eps**2 * unit)

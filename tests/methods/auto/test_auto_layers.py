@@ -197,11 +197,15 @@ def test_a_raw_table_of_over_a_thousand_columns(own, l1, optimised):
 def test_inner_steps_hand_over_for_the_last_digits():
     rng = np.random.default_rng(0)
     X = rng.standard_normal((20_000, 600), np.float32)
-    y = X @ rng.normal(size=600) / 25 + rng.normal(size=len(X))
-    steps, loss = [], sj.losses.least_squares()
-    result = solve(loss, X, y, own=True)
-    for stages in 2, int(result.num_stages):
-        steps.append(int(solve(loss, X, y, own=True, num_stages=stages).state.memory.inner_steps))
+    y = X @ rng.normal(size=(600, 6)) / 25 + rng.normal(size=(len(X), 6))
+
+    def fit(**options):
+        start = {"coef": np.zeros((600, 6)), "intercept": np.zeros(6)}
+        loss = lambda p, e: ((e[0] @ p["coef"] + p["intercept"] - e[1]) ** 2).sum() / 2  # noqa: E731
+        return sj.minimize(loss, start, (X, y), key=KEY, **options)
+
+    result = fit()
+    steps = [int(x.state.memory.inner_steps) for x in (fit(num_stages=2), result)]
     assert result.status == sj.Status.CONVERGED and steps[0] > 0 == steps[1]
     expected = np.linalg.lstsq(np.column_stack([X, np.ones(len(X))]), y)[0]
     np.testing.assert_allclose(result.params["coef"], expected[:-1], atol=3e-4)

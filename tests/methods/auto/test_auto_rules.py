@@ -8,6 +8,7 @@ from common import KEY, assert_same_bits
 from fitting import MASK, gap_from_null, solve
 
 import scsg_jax as sj
+from scsg_jax._methods.auto.memory import unpack
 
 N, D = 150_001, 6  # no chunk divides it
 SQUARES, LOGISTIC = sj.losses.least_squares(), sj.losses.logistic()
@@ -17,6 +18,10 @@ Y = (X.sum(axis=1) + _rng.normal(size=N)).astype(np.float32)
 LABELS = (X.sum(axis=1) / 2 + _rng.logistic(size=N) > 0).astype(np.float32)
 
 
+def uniform_fits(result):
+    return unpack(result.state.memory, N).curvature.uniform_fits
+
+
 def test_a_stage_on_the_same_batch_reads_it_once():
     ends = [solve(LOGISTIC, X[:2000], LABELS[:2000], own=True, num_stages=k) for k in (1, 2, 3)]
     np.testing.assert_allclose([end.passes for end in ends], [2, 3, 4])
@@ -24,7 +29,7 @@ def test_a_stage_on_the_same_batch_reads_it_once():
 
 def test_plain_data_is_only_skimmed_and_a_resumed_run_does_the_same():
     result = solve(LOGISTIC, X, LABELS)
-    assert result.status == sj.Status.CONVERGED and result.state.memory.skims_left > 0
+    assert result.status == sj.Status.CONVERGED and uniform_fits(result) > 0
     assert result.passes < 4.5 and gap_from_null("logistic", result.params, X, LABELS) < 1e-6
     begun = solve(LOGISTIC, X, LABELS, num_stages=int(result.num_stages) - 1)
     assert begun.state.memory.batch_size == N
@@ -48,7 +53,7 @@ def test_long_rows_that_a_uniform_sample_misses_bring_the_surveys_back():
     features = X.copy()
     features[np.arange(3) * 40_001] *= 3000
     result = solve(SQUARES, features, Y)
-    assert result.status == sj.Status.CONVERGED and result.state.memory.skims_left == 0
+    assert result.status == sj.Status.CONVERGED and uniform_fits(result) == 0
     assert result.passes < 30 and gap_from_null("least_squares", result.params, features, Y) < 1e-5
 
 

@@ -1,0 +1,121 @@
+"""Fitting a stage's P: the rented one, or the one that the run has bought."""
+
+from typing import Any
+
+import jax
+import optax
+
+from scsg_jax._basics import xp
+from scsg_jax._basics.algebra import select
+from scsg_jax._basics.tree import PyTree, Scalar, pytree
+from scsg_jax._curvature.metric import Fit, Metric
+from scsg_jax._curvature.models import Damping, site_at
+from scsg_jax._curvature.survey import Survey, num_probes
+from scsg_jax._methods.auto import damping
+from scsg_jax._methods.auto.anchor import Start
+from scsg_jax._methods.auto.plan import Plan
+from scsg_jax._methods.auto.state import AutoState
+from scsg_jax._objective import centring
+from scsg_jax._objective.finite_sum import FiniteSum
+from scsg_jax._runtime.control import cond, only_if
+from scsg_jax._sampling.batches import Batch
+
+_ARRAYS: dict[str, Any] = dict.fromkeys(["metric", "diagonal", "downhill"])  # of a `Fit`
+
+
+def fit(
+    objective: FiniteSum,
+    plan: Plan,
+    start: Start,
+    batch: Batch,
+    state: AutoState,
+    key: jax.Array,
+    probe_key: jax.Array,
+) -> tuple[Fit, AutoState]:
+    """With the state, which now has this stage's batch, and a guide from this fit."""
+    anchor, old = start.anchor, state.curvature.guide
+    found = _fit(objective, plan, anchor, batch, state, key)
+    guide = old._replace(
+        probes=found.metric.probes(probe_key, num_probes(objective, anchor.params)),
+        smoothness=xp.minimum(optax.tree.size(anchor.params), xp.real(anchor.size)),
+        typical_loss=anchor.bulk,
+        diagonal=old.diagonal if found.diagonal is None else found.diagonal,
+    )
+    return found, state._replace(
+        batch=state.batch._replace(size=anchor.size, origin_value=start.origin_value),
+        curvature=state.curvature._replace(guide=guide),
+    )
+
+
+def _fit(
+    objective: FiniteSum,
+    plan: Plan,
+    anchor: Survey,
+    batch: Batch,
+    state: AutoState,
+    key: jax.Array,
+) -> Fit:
+    guide, rents = state.curvature.guide, plan.rents(state.curvature)
+    guide = guide._replace(origin=centring.to_local(objective, guide.origin))
+
+    def bought(params: PyTree) -> Fit:
+        uniform = plan.is_uniform(state.curvature, anchor.size, objective.size)
+        seen, added = anchor._replace(params=params), _damping(plan, state, anchor)
+        failing = state.progress.failures > 0
+        return plan.curvature.fit(objective, seen, batch, added, guide, key, uniform, failing)
+
+    def rented(params: PyTree) -> Fit:
+        assert plan.rented is not None
+        site = site_at(anchor._replace(params=params), damping.for_fisher(state, anchor), guide)
+        found = plan.rented.fit(objective, site, batch, key)
+        return found if plan.exact else found._replace(diagonal=guide.diagonal)  # the other's own
+
+    if plan.rented is None:
+        return bought(anchor.params)
+    cheap, dear = only_if(rents, rented, anchor.params), only_if(~rents, bought, anchor.params)
+    if cheap is None or dear is None:
+        return cheap or dear  # type: ignore[return-value]
+    scale = select(rents, cheap.metric.scale, dear.metric.scale)
+    numbers = (x._replace(**_ARRAYS) for x in (cheap, dear))
+    return select(rents, *numbers)._replace(
+        metric=_Either(scale, cheap.metric, dear.metric, rents),
+        diagonal=select(rents, cheap.diagonal, guide.diagonal if plan.exact else dear.diagonal),
+        downhill=dear.downhill,
+    )
+
+
+def _damping(plan: Plan, state: AutoState, anchor: Survey) -> Damping:
+    late = damping.for_newton(state, anchor)
+    if not plan.exact:  # a better P may cost as much as the iterations
+        spare = plan.iterations * state.steps.stretch
+        late = damping.for_iterations(state, anchor, plan.curvature.layout.slots > 0, spare)
+    if plan.inner_until is None:
+        return late
+    early = damping.for_inner_steps(state, anchor)
+    return select(state.steps.handed_over, late, early) if plan.hands_over else early
+
+
+@pytree
+class _Either(Metric):
+    """In a program, which holds both."""
+
+    rented: Metric
+    bought: Metric
+    rents: Scalar
+
+    def _ask(self, name: str, *args: Any) -> Any:
+        cheap, dear = (getattr(x, name) for x in (self.rented, self.bought))
+        return cond(self.rents, lambda: cheap(*args), lambda: dear(*args))
+
+    def solve(self, grad: PyTree) -> PyTree:
+        return self._ask("solve", grad)
+
+    def probes(self, key: jax.Array, count: int) -> PyTree:
+        return self._ask("probes", key, count)
+
+    def norm_sq(self, change: PyTree) -> jax.Array:
+        return self._ask("norm_sq", change)
+
+    @property
+    def hidden_gain(self) -> Scalar:
+        return xp.where(self.rents, 0, self.bought.hidden_gain)

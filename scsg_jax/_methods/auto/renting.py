@@ -1,0 +1,47 @@
+"""When a run leaves its cheap P for the better one.
+
+It buys once its iterations have cost as much as that would, so it never spends much over twice what
+the better choice would have. It also buys when the cheap P cannot vouch for the result.
+"""
+
+import jax
+
+from scsg_jax._basics import xp
+from scsg_jax._basics.algebra import select
+from scsg_jax._basics.tree import strong
+from scsg_jax._methods.auto.state import AutoState
+from scsg_jax._methods.auto.stepper import Stepper
+from scsg_jax._methods.auto.stopping import AIM, Evidence, Remainder
+
+_SETTLED = 1e-5  # of the scale: after a stage that gained less, a new Fisher matrix would be alike
+_MOST_CHANGE = 100  # of the size of P in one stage, since a single pair of steps has shown it
+
+
+def after_a_stage(
+    stepper: Stepper,
+    evidence: Evidence,
+    left: Remainder,
+    spent: jax.Array,
+    goes_on: jax.Array,
+    adapted: AutoState,
+) -> AutoState:
+    """The state for the next stage. `spent` is the run's gradient passes with this one's."""
+    objective, plan, terms, anchor, _, old, _ = stepper
+    if plan.rented is None:
+        return adapted
+    now, scale = evidence.found.tally, evidence.scale
+    dear = (spent >= plan.price) & (now.evaluations >= terms.allowance)
+    stuck = now.gain <= evidence.noise + evidence.rounding.floor
+    refused = (left.gap <= AIM * scale) & (not (objective.has_gap or objective.has_tol))
+    futile = left.futile & (not plan.rented.whole or now.gain <= _SETTLED * scale)
+    at_an_end = (anchor.size == objective.size) & (stuck | refused | futile)
+    buys = goes_on & (dear | at_an_end)
+
+    # What the better P keeps for itself stays as it was at the start.
+    factor = xp.clip(now.factor, 1 / _MOST_CHANGE, _MOST_CHANGE)
+    steps = adapted.steps._replace(
+        step_size=xp.where(buys, 1, xp.clip(old.steps.step_size * factor, 1e-12, 1e12)),
+        stretch=xp.where(buys, 1, adapted.steps.stretch),
+    )
+    renting = adapted._replace(curvature=old.curvature._replace(bought=buys), steps=steps)
+    return select(terms.rented, strong(renting, old), strong(adapted, old))
