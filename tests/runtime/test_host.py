@@ -8,8 +8,10 @@ import numpy as np
 import pytest
 import reference
 import scipy.sparse
+import threadpoolctl
 from common import DATA, KEY, START, assert_same_bits, loss
 from fitting import hidden, solve
+from jax.flatten_util import ravel_pytree
 
 import scsg_jax as sj
 from scsg_jax._basics import xp
@@ -141,3 +143,57 @@ def test_a_stratified_batch_is_unbiased_for_every_row():
     assert (np.diff(picks.index) > 0).all()
     shares = np.bincount(picks.index.ravel(), picks.weight.ravel(), n) / (size * draws)
     np.testing.assert_allclose(shares, np.full(n, 1 / n), rtol=0.05)
+
+
+def in_a_loop(p, row):
+    return jax.lax.scan(lambda _, __: (LOGISTIC(p, row), None), 0.0, length=1)[0]
+
+
+def two_layers(p, row):
+    return ((jax.numpy.tanh(row[0] @ p[0]) @ p[1] - row[1]) ** 2).sum()
+
+
+PLANS = {  # a loss, the shape of its table, and an l1 strength
+    "newton": (LOGISTIC, (20_000, 8), 0),
+    "a rented diagonal": (hidden(LOGISTIC), (9000, 400), 0),
+    "inner steps": (sj.losses.softmax(3), (6000, 700), 0),
+    "inner steps with l1": (LOGISTIC, (2**15, 600), 1e-3),
+    "a loss that is not understood": (in_a_loop, (2**15, 600), 0),
+    "layers": (two_layers, (2**15, 200), 0),
+}
+
+
+@pytest.mark.parametrize("name", PLANS)
+def test_the_first_stage_of_every_plan_is_the_same_plainly_and_under_jit(name):
+    """A batch weighs its rows alike if it divides n. Otherwise rounding moves a few draws."""
+    own, shape, l1 = PLANS[name]
+    rng = np.random.default_rng(0)
+    features = rng.standard_normal(shape, np.float32)
+    data = features, (features[:, 0] + rng.logistic(size=len(features)) > 0).astype(np.float32)
+    start = (own if hasattr(own, "init") else LOGISTIC).init(data)
+    if own is two_layers:
+        start = rng.normal(size=(200, 4)) / 10, rng.normal(size=(4, 2))
+
+    def fit(data):
+        penalty = sj.penalties.l1(l1) if l1 else None
+        return sj.minimize(own, start, data, key=KEY, num_stages=1, penalty=penalty)
+
+    plain, traced = fit(data), jax.jit(fit)(data)
+    here, there, origin = (ravel_pytree(x)[0] for x in (plain.params, traced.params, start))
+    assert plain.passes == traced.passes
+    assert np.linalg.norm(here - there) < 2e-3 * np.linalg.norm(here - origin)
+
+
+def test_numpy_factorises_on_one_thread_and_gets_its_threads_back(monkeypatch):
+    def threads():
+        return [
+            x["num_threads"] for x in threadpoolctl.threadpool_info() if "numpy" in x["filepath"]
+        ]
+
+    if not threads():
+        pytest.skip("NumPy does not bring its own OpenBLAS")
+    eigh, seen = np.linalg.eigh, []
+    monkeypatch.setattr(np.linalg, "eigh", lambda x: (seen.append(threads()), eigh(x))[1])
+    with threadpoolctl.threadpool_limits(2), xp.using_host():
+        xp.eigh(np.eye(3))
+        assert seen == [[1]] and threads() == [2]

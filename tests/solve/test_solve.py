@@ -224,3 +224,36 @@ assert not {"matplotlib", "sklearn", "pooch", "scsg_jax._cli"} & set(sys.modules
 jax.config.update("jax_num_cpu_devices", 2)  # fails once a back end has started
 """
     python("-c", script)
+
+
+class Descent(sj.methods.Method):
+    """Gradient descent that measures each point once, and hands that to the next stage."""
+
+    claimed: float = 0.0
+
+    def init(self, objective, params):
+        return sj.methods.Cached((), (np.False_, params))
+
+    def begin(self, objective, state, key):
+        known, grad = state.memory.cache
+        grad = jax.lax.cond(known, lambda: grad, lambda: objective.anchor(state.params).grad)
+        return sj.methods.Stage(state.params - 0.1 * grad, None, extra_examples=~known)
+
+    def conclude(self, objective, stage, carry):
+        memory = sj.methods.Cached((), (np.True_, objective.anchor(carry).grad))
+        return sj.methods.Outcome(carry, memory, extra_gradients=self.claimed)
+
+
+def test_a_cache_goes_from_stage_to_stage_but_not_into_the_state():
+    result = sj.minimize(loss, START, DATA, Descent(), key=KEY, num_stages=5)
+    x = np.asarray(START, float)
+    for _ in range(5):
+        x -= 0.1 * DATA[0].T @ (DATA[0] @ x - DATA[1]) / len(DATA[1])
+    np.testing.assert_allclose(result.params, x, rtol=1e-5)
+    assert result.state.memory == () and result.state.examples[1] == 1
+    assert np.isnan(result.gap) and "_gap" not in str(jax.tree.structure(result))
+
+
+def test_a_stage_may_count_more_than_a_word_holds():
+    result = sj.minimize(loss, START, DATA, Descent(8e9), key=KEY, num_stages=3)
+    assert np.asarray(result.state.gradients) @ [2.0**32, 1] == 24e9
