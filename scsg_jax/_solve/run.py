@@ -4,12 +4,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import set_current_trace, take_current_trace
 
 from scsg_jax._basics import pairs, xp
-from scsg_jax._basics.tree import PyTree
-from scsg_jax._methods.interface import Method
+from scsg_jax._basics.tree import PyTree, is_traced
+from scsg_jax._methods.interface import HostMethod, Method
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import to_device, to_host
 from scsg_jax._runtime.settings import as_the_user
@@ -17,6 +18,7 @@ from scsg_jax._sampling.prng import seed_of
 from scsg_jax._solve import driver, loop
 from scsg_jax._solve.implicit import with_derivative
 from scsg_jax._solve.limits import Limits
+from scsg_jax._solve.packing import Packing
 from scsg_jax._solve.placement import Placement
 from scsg_jax._solve.problem import Problem, check_memory
 from scsg_jax._solve.result import Result
@@ -38,12 +40,55 @@ def solve(
     if isinstance(start, State):
         start = problem.on_pairs(start)
         check_memory(problem, start)
-    if problem.objective.data.on_host:
-        result = to_device(on_host(problem, start, progress, callback))
+    params = start.params if isinstance(start, State) else pairs.split(start.params)
+    packing = _packing(problem, params)
+    if packing is None:
+        result = _solve(problem, start, progress, _for_the_user(problem, callback))
     else:
-        result = _as_a_program(problem, start, progress, callback)
+        result = _solve_packed(packing, problem, start, progress, callback)
     warn_of_trouble(problem, result)
     return problem.for_the_user(with_derivative(problem, result))
+
+
+def _for_the_user(problem: Problem, callback: Callback) -> Callback:
+    return callback and (lambda state: callback(problem.for_the_user(state)))
+
+
+def _solve(problem: Problem, start: Start | State, progress: bool, callback: Callback) -> Result:
+    if problem.objective.data.on_host:
+        return to_device(on_host(problem, start, progress, callback))
+    return _as_a_program(problem, start, progress, callback)
+
+
+def _packing(problem: Problem, params: PyTree) -> Packing | None:
+    """Other methods do little to each array, and a mesh places each in its own way."""
+    if not isinstance(problem.method, HostMethod):
+        return None
+    packing = Packing.of(problem.objective, params)
+    return packing if packing and Placement.of(params, problem.objective).mesh is None else None
+
+
+def _solve_packed(
+    packing: Packing, problem: Problem, start: Start | State, progress: bool, callback: Callback
+) -> Result:
+    report, metrics = _for_the_user(problem, callback), problem.metrics
+    if isinstance(start, State):
+        start = packing.packed(start)
+    else:
+        start = start._replace(params=packing.packed(_with_jax_types(start.params)))
+    problem = problem._replace(
+        objective=packing.objective(problem.objective),
+        metrics=metrics and packing.function(metrics, packing.types),
+    )
+    unpacking = report and (lambda state: report(packing.unpacked(state)))
+    return packing.unpacked(_solve(problem, start, progress, unpacking))
+
+
+def _with_jax_types(params: PyTree) -> PyTree:
+    def convert(x: Any) -> Any:
+        return (jnp if is_traced(x) else np).asarray(x, jax.typeof(x).dtype)
+
+    return jax.tree.map(convert, pairs.split(params))
 
 
 def first_state(problem: Problem, start: Start) -> State:
@@ -59,7 +104,7 @@ def first_state(problem: Problem, start: Start) -> State:
 
 
 def _first_state_on_host(problem: Problem, start: Start) -> State:
-    params = jax.tree.map(lambda x: np.asarray(x, jax.typeof(x).dtype), pairs.split(start.params))
+    params = _with_jax_types(start.params)
     return loop.first_state(problem.objective, to_host(problem.method), params, seed_of(start.key))
 
 
@@ -74,7 +119,7 @@ def on_host(problem: Problem, start: Start | State, progress: bool, callback: Ca
                 as_the_user(),
                 set_current_trace(outer),
             ):
-                callback(problem.for_the_user(to_device(state)))
+                callback(to_device(state))
 
     errors: Any = np.geterr()
     # Nothing here is traced. Under `grad`, JAX would still take ten times as long to call a kernel.
@@ -94,7 +139,7 @@ def _as_a_program(
 
     def report(state: State) -> None:
         if callback is not None:
-            place.outside(lambda x: callback(problem.for_the_user(x)), place.restore_state(state))
+            place.outside(callback, place.restore_state(state))
 
     def run(*arguments: Any) -> Result:
         return _run(problem, progress, report, *arguments)
