@@ -18,6 +18,8 @@ its forms `flax`, `equinox` and `ready-made` need MNIST.
 
 import argparse
 import functools
+import itertools
+import statistics
 from collections.abc import Callable
 from typing import Any
 
@@ -28,10 +30,12 @@ import scsg_jax as sj
 from benchmarks.support import figures
 from benchmarks.support.common import KEY, header, in_a_new_process, row, timed
 from benchmarks.support.contest import Contest, add_races
+from benchmarks.support.research import RESEARCH
 
 DEFAULT = (
     *("softmax", "effects", "items", "factorisation", "network"),
     *("tall", "bootstraps", "ordinal", "easy", "many"),
+    *RESEARCH,
 )
 PLAIN, JIT, PEER = "ours, plain", "ours, jit", "optax.lbfgs"
 TOO_LONG = 40.0
@@ -76,8 +80,18 @@ def run_to_a_loss(contest: Contest, target: float, stages: int | None) -> Times:
     return {way: (*times, contest.value(end) / target - 1) for way, (*times, end) in found.items()}
 
 
+def summarise(found: dict[str, Times]) -> None:
+    if not found:
+        return
+    header(f"Over {len(found)} research losses: the geometric mean of the ratios, and the worst")
+    for way, (call, title) in itertools.product((PLAIN, JIT), enumerate(("first", "second"))):
+        ratios = {name: times[way][call] / times[PEER][call] for name, times in found.items()}
+        worst = max(ratios, key=ratios.__getitem__)
+        row(way, title, statistics.geometric_mean(ratios.values()), ratios[worst], worst)
+
+
 def draw(found: dict[str, Times]) -> None:
-    canvas, axes = figures.figure(2, size=(10, 0.8 + 0.42 * len(found)))
+    canvas, axes = figures.figure(2, size=(10, 0.8 + 0.27 * len(found)))
     for call, (ax, title) in enumerate(zip(axes, ("First call", "Second call"), strict=True)):
         for way, marker, colour in ((PLAIN, "o", "C0"), (JIT, "s", "C1")):
             places = [k for k, times in enumerate(found.values()) if way in times]
@@ -119,6 +133,7 @@ def main(races: list[str]) -> None:
         for way, (first, second, gap) in found.items():
             ratios = first / found[PEER][0], second / found[PEER][1]
             row(name, way, first, second, f"{gap:.1e}", *ratios)
+    summarise({name: found for name, found in results.items() if name in RESEARCH})
     if tuple(races) == DEFAULT:
         draw(results)
     if "easy" in races:

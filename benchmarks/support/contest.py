@@ -12,8 +12,10 @@ import optax
 
 import scsg_jax as sj
 from benchmarks.support.common import KEY
-from benchmarks.support.models import MODELS
+from benchmarks.support.models import MODELS as TABLES
+from benchmarks.support.research import RESEARCH
 
+MODELS = TABLES | RESEARCH
 GAP, MEMORY, PATIENCE = 1e-5, 20, 3
 
 
