@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 
 import jax
 
-from scsg_jax._basics import counter, xp
+from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import all_finite, select
 from scsg_jax._basics.logic import both, negated
 from scsg_jax._basics.tree import PyTree, Scalar, strong
@@ -131,8 +131,7 @@ class Auto(HostMethod):
         evidence = Evidence.of(objective, old, seen, found, start.origin_value, variation, rounding)
         left, state = steps.review(stepper, proposal, evidence)
         status, total, state = self._judge(stepper, stage.notes, evidence, left, state)
-        spent = _passes(run, n) + (readings + 2) * xp.real(seen.size) / n
-        state = renting.after_a_stage(stepper, evidence, left, spent, status == _GO_ON, state)
+        state = renting.after_a_stage(stepper, evidence, left, run, status == _GO_ON, state)
 
         params, moved, tries = _escape(stepper, stage, evidence, status)
         status, total = xp.where(moved, _GO_ON, status), xp.where(moved, xp.inf, total)
@@ -149,7 +148,7 @@ class Auto(HostMethod):
         self, objective: FiniteSum, run: State, start: anchor.Start, fit: Fit, state: AutoState
     ) -> Stepper:
         plan = plan_for(objective, start.params)
-        terms = terms_for(objective, plan, state, fit, _passes(run, objective.size))
+        terms = terms_for(objective, plan, state, fit, renting.spent(run, objective.size))
         return Stepper(objective, plan, terms, start.anchor, fit, state, self.gap)
 
     def _judge(
@@ -208,10 +207,6 @@ class Auto(HostMethod):
             guide,
             xp.maximum(self.gap / (guide.typical_loss + TINY), sampling),
         )
-
-
-def _passes(run: State, n: int) -> jax.Array:
-    return counter.to_passes(run.gradients, n, xp.float32)
 
 
 def _escape(

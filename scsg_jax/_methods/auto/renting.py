@@ -6,31 +6,40 @@ the better choice would have. It also buys when the cheap P cannot vouch for the
 
 import jax
 
-from scsg_jax._basics import xp
+from scsg_jax._basics import counter, xp
 from scsg_jax._basics.algebra import select
 from scsg_jax._basics.tree import strong
 from scsg_jax._methods.auto.state import AutoState
 from scsg_jax._methods.auto.stepper import Stepper
 from scsg_jax._methods.auto.stopping import AIM, Evidence, Remainder
+from scsg_jax._state import State
 
 _SETTLED = 1e-5  # of the scale: after a stage that gained less, a new Fisher matrix would be alike
 _MOST_CHANGE = 100  # of the size of P in one stage, since a single pair of steps has shown it
+_MOST_STAGES = 50  # which leaves most of the default budget to the better P
+
+
+def spent(run: State, n: int) -> jax.Array:
+    """The gradient passes so far."""
+    return counter.to_passes(run.gradients, n, xp.float32)
 
 
 def after_a_stage(
     stepper: Stepper,
     evidence: Evidence,
     left: Remainder,
-    spent: jax.Array,
+    run: State,
     goes_on: jax.Array,
     adapted: AutoState,
 ) -> AutoState:
-    """The state for the next stage. `spent` is the run's gradient passes with this one's."""
+    """The state for the next stage. `run` is as it was before this one."""
     objective, plan, terms, anchor, _, old, _ = stepper
     if plan.rented is None:
         return adapted
     now, scale = evidence.found.tally, evidence.scale
-    dear = (spent >= plan.price) & (now.evaluations >= terms.allowance)
+    passes = spent(run, evidence.n) + (now.evaluations + 2) * xp.real(anchor.size) / evidence.n
+    dear = (passes >= plan.price) & (now.evaluations >= terms.allowance)
+    dear |= run.num_stages >= _MOST_STAGES
     stuck = now.gain <= evidence.noise + evidence.rounding.floor
     refused = (left.gap <= AIM * scale) & (not (objective.has_gap or objective.has_tol))
     futile = left.futile & (not plan.rented.whole or now.gain <= _SETTLED * scale)

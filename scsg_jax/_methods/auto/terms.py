@@ -16,6 +16,7 @@ from scsg_jax._objective.finite_sum import FiniteSum
 _MOST_ITERATIONS = 512
 _MOST_OPERATIONS = 2**33  # in a stage, since it cannot be interrupted: a few seconds
 _FIRST_GAIN = 0.3  # for a rented P, whose size is a guess; a longer step may land on a plateau
+_LONGER = 1 / 6  # a late stage adds this share to a run, so that a high price takes few stages
 _NEARBY = 1e-2  # `Terms.reach`
 
 
@@ -63,7 +64,8 @@ def terms_for(
         return bought
 
     slack = LOOSE if plan.exact else plan.slack
-    rented = Terms(True, False, ITERATIONS, False, 0, _FIRST_GAIN, _NEARBY, slack)
+    allowance = xp.clip(spent * _LONGER, ITERATIONS, most)
+    rented = Terms(True, False, allowance, False, 0, _FIRST_GAIN, _NEARBY, slack)
     if not plan.rented.whole:  # a new diagonal would be worth less than the pairs
         unspent = (plan.price - spent) * objective.size / xp.real(state.batch.size)
         allowance = xp.clip(unspent, ITERATIONS / 2, xp.minimum(2 * ITERATIONS * stretch, most))
