@@ -72,13 +72,14 @@ def rounded(x: jax.Array, dtype: Any) -> jax.Array:
 def strong(tree: PyTree, like: PyTree = None) -> PyTree:
     """Arrays without weak types, in the dtypes of `like` if given: a state that never changes."""
 
+    def on_host(x: Any, like: Any) -> Any:
+        return np.asarray(x, like.dtype if hasattr(like, "dtype") else jnp.result_type(like))
+
     def cast(x: Any, like: Any) -> jax.Array:
-        if xp.on_host():
-            return xp.asarray(x, like.dtype if hasattr(like, "dtype") else jnp.result_type(like))
         x, dtype = jnp.asarray(x), jax.typeof(like).dtype
         return x.astype(dtype) if jax.typeof(x).weak_type or x.dtype != dtype else x
 
-    return jax.tree.map(cast, tree, tree if like is None else like)
+    return jax.tree.map(on_host if xp.on_host() else cast, tree, tree if like is None else like)
 
 
 def is_float(x: Any) -> bool:

@@ -33,7 +33,7 @@ _PLAIN_TILE = 2**14  # rows, for the kernels that do so little that calling them
 
 @pytree
 class AutodiffSum(FiniteSum):
-    @property
+    @functools.cached_property
     def structure(self) -> Structure:
         """Layers are of use only if what they leave is small, and the loss has every derivative."""
         sizes = [x.size for x in param_types(self.function)]
@@ -43,7 +43,7 @@ class AutodiffSum(FiniteSum):
         left = sum(size for k, size in enumerate(sizes) if k not in layers.found)
         return Structure(layers=layers if left <= SMALL_MODEL else None)
 
-    @property
+    @functools.cached_property
     def cost(self) -> Cost:
         gradient, product, held = cost_of(self.function)
         if not self.modes.reverse:  # a gradient takes a tangent for each parameter
