@@ -113,7 +113,7 @@ def _gives_a_gap(objective: FiniteSum, method: Method, stage: Stage) -> bool:
 @program()
 def unless_finished(objective: FiniteSum, method: Method, state: State, run: Run) -> Run:
     """`run` has been opened from `state`. If that was a run's end, there is no more to do."""
-    ended, gap = method._ending(objective, run.state)
+    ended, gap = method._ending(objective, run.state._replace(status=state.status))
     ended &= state.status != _GO_ON
     state = run.state._replace(status=xp.where(ended, state.status, run.state.status))
     return run._replace(state=state, gap=xp.where(ended, gap, run.gap).astype(run.gap.dtype))

@@ -13,13 +13,14 @@ from scsg_jax._methods.auto.state import Ending
 from scsg_jax._objective import centring
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import when
-from scsg_jax._state import State
+from scsg_jax._state import State, Status
 
 
 def at(objective: FiniteSum, end: Survey, ended: Scalar, gap: jax.Array, request: Scalar) -> Ending:
     value = end.value + objective.penalty.value(end.params)
     stationarity_sq = objective.stationarity_sq(end.params, end.grad)
-    return Ending(ended, ~(gap < request), gap, value, stationarity_sq)
+    at_its_aim = ~(request > 0) & (not objective.has_tol)
+    return Ending(ended, at_its_aim, gap, value, stationarity_sq)
 
 
 def still_holds(objective: FiniteSum, run: State, request: Scalar) -> tuple[Scalar, jax.Array]:
@@ -28,7 +29,9 @@ def still_holds(objective: FiniteSum, run: State, request: Scalar) -> tuple[Scal
     params = widen(run.params)
     objective = centring.centred(objective, centring.find_centre(objective, params)[0])
     measure = Measurement.of(objective, plan_for(objective, params), state, run)
-    served = xp.where(request > 0, was.gap < request, was.at_its_aim)
+    met, converged = was.gap < request, run.status == Status.CONVERGED.value
+    as_before = xp.where(converged, met, ~met & ~was.at_its_aim)
+    served = xp.where(request > 0, as_before, was.at_its_aim)
     due = was.ended & served & (state.batch.size <= objective.size) & (not objective.has_tol)
 
     def is_the_same(both: tuple) -> tuple:

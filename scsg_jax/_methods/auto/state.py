@@ -49,7 +49,7 @@ class Ending(NamedTuple):
     """How a run ended. The last two tell whether a later call poses the same problem."""
 
     ended: Scalar
-    at_its_aim: Scalar  # and not at a requested gap
+    at_its_aim: Scalar  # whether it was asked for neither a gap nor a tol
     gap: jax.Array
     value: jax.Array  # of the objective, over the last batch
     stationarity_sq: jax.Array

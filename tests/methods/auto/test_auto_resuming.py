@@ -58,6 +58,14 @@ def test_other_data_or_a_finer_request_goes_on():
         )
 
 
+def test_a_gap_that_stalled_stays_so_and_a_coarser_request_is_met():
+    with pytest.warns(RuntimeWarning, match="stalled"):
+        stalled = sj.minimize(SQUARES, START, (X, Y), key=KEY, gap=1e-30)
+        assert_same_bits(sj.resume(SQUARES, stalled.state, (X, Y), gap=1e-30), stalled)
+    for gap in (None, 1e-3):
+        assert sj.resume(SQUARES, stalled.state, (X, Y), gap=gap).status == sj.Status.CONVERGED
+
+
 def test_step_always_takes_a_stage():
     whole = sj.minimize(SQUARES, START, (X, Y), key=KEY)
     assert sj.step(SQUARES, whole.state, (X, Y), sj.auto()).num_stages == whole.num_stages + 1
