@@ -78,7 +78,10 @@ def _operation(
     if not name.startswith("scatter") and (bodies := list(_bodies(name, params, given))):
         total = Cost()
         for jaxpr, sources, times in bodies:
-            total = total.plus(_body(jaxpr, sources), times)
+            once = _body(jaxpr, sources)
+            if times > 1 and once.product:  # every step stores its tangents, however small they are
+                once = once._replace(product=max(once.product, 2 * once.gradient))
+            total = total.plus(once, times)
         return total
     entries = sum(map(_size, gives))
     held = sum(_size(x) * x.dtype.itemsize for x in gives if _size(x))
