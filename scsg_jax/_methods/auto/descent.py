@@ -55,6 +55,7 @@ class Iterations(NamedTuple):
     solve: Callable[[PyTree], PyTree]  # P⁻¹
     enough: Callable[[Tally], jax.Array]
     most: int | None  # a bound on their number
+    least_share: Scalar  # of what its slope promises, that a step must gain: Armijo's constant
 
 
 class _Loop(NamedTuple):
@@ -109,7 +110,8 @@ def descend(
         new = look(centring.to_local(objective, params))
         move = ravel(new.params)[0] - ravel(old.params)[0]
         rise, slope, end_slope = xp.once(*_rise(objective, old, new, move))
-        good, first = rise <= slack, was.evaluations == 0
+        wanted = 0 if iterations is None else iterations.least_share * xp.fmin(slope, 0)
+        good, first = rise <= slack + wanted, was.evaluations == 0
         params, end = choose(good, (params, new), (loop.params, old))
 
         # A shorter length is the minimum of a parabola, kept within bounds.

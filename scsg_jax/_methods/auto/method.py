@@ -165,6 +165,8 @@ class Auto(HostMethod):
             smoothness = state.curvature.guide.smoothness
             estimate = gap.estimate(evidence, left, smoothness, notes.rare, self.gap)
         total = xp.where(doubt, xp.inf, estimate.total)
+        vanished = both(terms.rented, whole & (status == Status.CONVERGED.value))
+        total = xp.where(vanished, xp.fmin(total, evidence.size), total)  # its only bound, if so
         status = xp.where(total < self.gap, Status.CONVERGED.value, xp.where(whole, status, _GO_ON))
         # A uniform sample may have missed the rows of a direction that its Hessian leaves open.
         uniform = both(terms.exact, plan.is_uniform(notes.old.curvature, seen.size, n))

@@ -32,6 +32,7 @@ _FADING = 4  # on the decrement of a Hessian that held, for curvature that fell 
 _FAR = 200  # and more, by the share of its decrement that the step left: P may no longer hold
 _UNDAMPED = 1e-3  # below this μ, a step that falls short shows a loss whose curvature fades
 _CALM = 0.15  # a step that leaves less of its decrement had a good enough sample for its Hessian
+_SUFFICIENT = 0.1  # a rented P may be far too small, and a step under it reach a lower plateau
 _KICK = 0.05  # the random part of a step, as a share of its length
 
 
@@ -153,7 +154,8 @@ class Stepper(NamedTuple):
             return negated(due) | spent | (done & (tried | terms.exact))
 
         few = plan.exact and plan.rented is None
-        return Iterations(fit.metric.solve, enough, plan.iterations if few else None)
+        share = xp.real(terms.rented) * _SUFFICIENT
+        return Iterations(fit.metric.solve, enough, plan.iterations if few else None, share)
 
     def review(self, first: Solution, evidence: Evidence) -> tuple[Remainder, AutoState]:
         """What the stage has left to gain, and the state adapted to how it fared."""

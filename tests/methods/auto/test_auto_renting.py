@@ -140,6 +140,30 @@ def test_a_symmetric_start_does_not_end_on_its_saddle(size, most):
         assert jax.vmap(network, (None, 0))(result.params, (X, y)).mean() < most
 
 
+@pytest.mark.parametrize("constant", [1e2, 1e4, -1e6, 1e9])
+def test_a_constant_in_the_loss_does_not_send_a_step_onto_a_plateau(constant):
+    X = series()[0]
+    truth = np.random.default_rng(1).normal(size=D) / 6
+
+    def loss(w, series):
+        def step(total, row):
+            return total + (jnp.tanh(row[0] @ w) - row[1]) ** 2 / T, None
+
+        return jax.lax.scan(step, 0.0, series)[0] + constant
+
+    y = np.tanh(X @ truth) + 0.1 * np.random.default_rng(2).normal(size=(N, T))
+    result = sj.minimize(loss, np.zeros(D), (X, y), key=KEY)
+    assert result.status == CONVERGED
+    np.testing.assert_allclose(result.params, truth, atol=5e-3)
+
+
+def test_an_exact_fit_has_a_finite_gap():
+    X, truth = series()[0], np.linspace(-1, 1, D)
+    result = sj.minimize(smoothed, np.zeros(D), (X, X @ truth), key=KEY)
+    assert result.status == CONVERGED and result.gap < 1e-8
+    np.testing.assert_allclose(result.params, truth, atol=1e-4)
+
+
 def test_resuming_keeps_the_bits_before_and_after_the_purchase():
     data = series(with_years)
     whole, seen = sj.minimize(smoothed, np.zeros(D), data, key=KEY), set()
