@@ -10,10 +10,12 @@ from typing import NamedTuple
 import jax
 
 from scsg_jax._basics import xp
+from scsg_jax._basics.tree import Scalar
 from scsg_jax._basics.xp import matmul
 
 _WEAK = 100  # an eigenvalue below this many errors of the largest is measured again
 _FLAT = 16  # below this many ε² of the largest it counts as 0
+_IN_A_GRADIENT = 100  # a slope that is read off a gradient rounds this much worse than a product's
 
 
 class Eigen(NamedTuple):
@@ -79,9 +81,13 @@ class Judgement(NamedTuple):
 
 
 def judge(
-    found: Eigen, grad: jax.Array, offsets: jax.Array | None, ridge: jax.Array | None
+    found: Eigen, grad: jax.Array, offsets: jax.Array | None, ridge: jax.Array | None, sampled: bool
 ) -> Judgement:
-    """Which eigenvalues are rounding. `offsets` is what centring took off each feature."""
+    """Which eigenvalues are rounding.
+
+    `offsets` is what centring took off each feature. If the Hessian is `sampled`, `grad` is that of
+    more rows.
+    """
     eps, refined = xp.eps(grad.dtype), found.rounds > 0
     values = abs(found.values)  # a loss that is not convex still gets a direction of descent
     dispersion = found.squares[-1] / values[-1]  # an example's squared slope at curvature 1
@@ -95,11 +101,16 @@ def judge(
     still = (shown < xp.maximum(floor, error / 10)) & (values <= xp.maximum(2 * error, 100 * floor))
     flat, values = ((values < floor) | still) & refined, xp.maximum(values, floor)
 
-    # A flat direction that has a slope is real, but hidden by rounding.
-    leak = 8 * xp.sqrt(floor * xp.where(flat, 0, found.slopes**2 / values).sum())
-    hidden = abs(found.slopes) > eps * (1 + offset / 8) * xp.sqrt(dispersion) + leak
-    unresolved = xp.where(flat & hidden, found.slopes**2 / (2 * values), 0).sum()
-    gains = matmul(grad, found.vectors) ** 2 / values
+    def hidden_gain(slopes: jax.Array, margin: float, noise: Scalar) -> jax.Array:
+        leak = 8 * xp.sqrt(floor * xp.where(flat, 0, slopes**2 / values).sum())
+        noise += margin * (eps * (1 + offset / 8) * xp.sqrt(dispersion) + leak)
+        return xp.where(flat & (abs(slopes) > noise), slopes**2 / (2 * values), 0).sum()
+
+    # A flat direction that has a slope is real. Rounding hides it, or the sample lacks its rows.
+    slopes, unresolved = matmul(grad, found.vectors), hidden_gain(found.slopes, 1, 0)
+    if sampled:
+        unresolved += hidden_gain(slopes, _IN_A_GRADIENT, 10 * xp.sqrt(found.squares))
+    gains = slopes**2 / values
     idle = (values < 10 * eps) & (gains < 0.1 * eps * dispersion) & refined
     return Judgement(values, ~flat & ~idle, flat, unresolved)
 

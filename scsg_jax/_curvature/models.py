@@ -86,7 +86,7 @@ class Whole(NamedTuple):
         elif self.sample:
             rows = xp.where(uniform, xp.minimum(self.sample, seen.size), seen.size)
             batch = Subsample(batch, key, rows, objective.size)
-        return fit_hessian(objective, site_at(seen, damping, guide), batch)
+        return fit_hessian(objective, site_at(seen, damping, guide), batch, self.layout.slots > 0)
 
     def downhill(
         self,

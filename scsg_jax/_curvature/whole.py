@@ -97,7 +97,7 @@ class _Measured(NamedTuple):
     downhill: jax.Array
 
 
-def fit_hessian(objective: FiniteSum, site: Site, sample: Batch) -> Fit:
+def fit_hessian(objective: FiniteSum, site: Site, sample: Batch, sampled: bool = False) -> Fit:
     """Each round multiplies the Hessian by the last one's basis, so a program has one product."""
     params, (grad, unravel) = site.params, ravel(objective.with_ridge(site.params, site.grad))
     size, error, ridge = len(grad), objective.product_error(grad.dtype), None
@@ -175,7 +175,7 @@ def fit_hessian(objective: FiniteSum, site: Site, sample: Batch) -> Fit:
             offsets = xp.where(seen, ravel(centring.offsets(objective, unravel(scale)))[0], 0)
         strengths = None if ridge is None else ridge * scale * scale
         own = found._replace(vectors=both[0])
-        return strong((both[0], eigen.judge(own, grad * scale, offsets, strengths)))
+        return strong((both[0], eigen.judge(own, grad * scale, offsets, strengths, sampled)))
 
     def wary(both: Any, params: PyTree, units: jax.Array) -> tuple[jax.Array, eigen.Judgement]:
         added = site.wariness * saddle.cancelled(objective, params, sample, unravel(units))

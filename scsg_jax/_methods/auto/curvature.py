@@ -21,6 +21,7 @@ from scsg_jax._runtime.control import cond, only_if
 from scsg_jax._sampling.batches import Batch
 
 _ARRAYS: dict[str, Any] = dict.fromkeys(["metric", "diagonal", "downhill"])  # of a `Fit`
+_LET_DOWN = 1e-3  # of its decrement: a stage that gains less could not move along some direction
 
 
 def fit(
@@ -61,7 +62,8 @@ def _fit(
     def bought(params: PyTree) -> Fit:
         uniform = plan.is_uniform(state.curvature, anchor.size, objective.size)
         seen, added = anchor._replace(params=params), _damping(plan, state, anchor)
-        failing = state.progress.failures > 0
+        last = state.progress
+        failing = (last.failures > 0) | (last.on_all & (last.gain < _LET_DOWN * last.decrement))
         return plan.curvature.fit(objective, seen, batch, added, guide, key, uniform, failing)
 
     def rented(params: PyTree) -> Fit:
