@@ -211,11 +211,12 @@ def test_resamples_of_a_league_with_rare_players_converge(gap):
         assert grad @ np.linalg.lstsq(hessian, grad)[0] / 2 / weights.sum() < 2e-8
 
 
-def test_a_chain_of_levels_is_not_taken_for_solved():
+@pytest.mark.parametrize("seed", [0, 5, 7])
+def test_a_chain_of_levels_is_not_taken_for_solved(seed):
     """Each level is tied to the next by one row, among thousands that tie it only to itself."""
     levels, n = 200, 100_000
     first = np.append(np.arange(n) % levels // 2 * 2, np.arange(1, levels - 1, 2))
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     truth = np.cumsum(rng.normal(size=levels))
     y = truth[first] - truth[first + 1] + 0.01 * rng.normal(size=len(first))
     y[n:] *= 10
@@ -223,7 +224,7 @@ def test_a_chain_of_levels_is_not_taken_for_solved():
     def loss(p, row):
         return (p[row[0]] - p[row[1]] - row[2]) ** 2 / 2
 
-    result = sj.minimize(loss, np.zeros(levels), (first, first + 1, y), key=KEY)
+    result = sj.minimize(loss, np.zeros(levels), (first, first + 1, y), key=jax.random.key(seed))
     best = (np.bincount(first, y) / np.bincount(first))[first]
     fitted = -np.diff(np.asarray(result.params, float))[first]
     assert result.status == CONVERGED and ((fitted - best) ** 2).sum() < 1e-5 * (best @ best)
