@@ -122,7 +122,7 @@ def _small(objective: FiniteSum, size: int, model: Whole, minibatch: int) -> Pla
     model = model if objective.has_gap else without_pool(model, objective, size)
     passes = round(model.cost(objective, size) / (n * objective.cost.gradient))
     later = max(first, _first_batch(objective, rows, minibatch, iterates=True))
-    plan = _renting(objective, size, Plan(model, later, minibatch, _TIGHT, max(passes, ITERATIONS)))
+    plan = _renting(objective, size, Plan(model, later, minibatch, slack, max(passes, ITERATIONS)))
     iterations = min(passes, ITERATIONS) if passes > _FREE_PASSES and not model.layout.slots else 1
     return plan or Plan(model, first, minibatch, slack, iterations)
 
@@ -137,7 +137,8 @@ def _renting(objective: FiniteSum, size: int, plan: Plan) -> Plan | None:
         operations += n * (cost.gradient + _PROBES * cost.product + _ADMISSION)
     passes = operations / (n * cost.gradient)
     # A cheap product shows a regression, whose raw columns iterations seldom get far with.
-    slight = _FREE_OPERATIONS / (8 if cost.product > cost.gradient else 1)
+    regression = objective.structure.linear or cost.product <= cost.gradient
+    slight = _FREE_OPERATIONS / (1 if regression else 8)
     free = operations <= slight or passes <= _FREE_PASSES
     # Among many indicators a sample's Hessian has holes, and the diagonal does better.
     if free and not (size > _FEW_LEVELS and model.layout.slots and objective.has_indicators):
