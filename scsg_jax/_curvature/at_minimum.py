@@ -7,10 +7,10 @@ import optax
 
 from scsg_jax._basics import xp
 from scsg_jax._basics.tree import PyTree, strong
-from scsg_jax._curvature.metric import Metric
+from scsg_jax._curvature.metric import ABSENT, Metric
 from scsg_jax._curvature.models import Damping, Model, model_for
 from scsg_jax._curvature.survey import Guide, Survey, num_probes, survey
-from scsg_jax._curvature.whole import ABSENT, Hessian
+from scsg_jax._curvature.whole import Hessian
 from scsg_jax._objective.finite_sum import FiniteSum, Secant
 from scsg_jax._sampling import prng
 from scsg_jax._sampling.batches import Batch

@@ -92,7 +92,9 @@ def judge(
     values = abs(found.values)  # a loss that is not convex still gets a direction of descent
     dispersion = found.squares[-1] / values[-1]  # an example's squared slope at curvature 1
     # Rounding the products, or the features before they were centred, gives this much curvature.
-    offset = 0.0 if offsets is None else xp.sqrt(matmul(offsets**2, found.vectors**2))
+    offset: Scalar = 0.0
+    if offsets is not None:  # the bound keeps a faded feature from tainting every other direction
+        offset = xp.sqrt(matmul(xp.minimum(abs(offsets), 2 / eps) ** 2, found.vectors**2))
     floor = eps**2 * (_FLAT * values[-1] + offset**2)
     # Sums can make more of it, but not along a direction in which no example has a slope.
     from_ridge = 0.0 if ridge is None else matmul(ridge, found.vectors**2)

@@ -14,8 +14,7 @@ from scsg_jax._basics.algebra import ravel
 from scsg_jax._basics.tree import PyTree, Scalar, pytree
 from scsg_jax._basics.xp import matmul
 from scsg_jax._curvature.factor import factoring_cost, inverse_root
-from scsg_jax._curvature.metric import Fit, Metric, Site
-from scsg_jax._curvature.whole import ABSENT
+from scsg_jax._curvature.metric import ABSENT, Fit, Metric, Site
 from scsg_jax._objective.autodiff import AutodiffSum
 from scsg_jax._objective.features import Dense
 from scsg_jax._objective.finite_sum import FiniteSum
@@ -96,7 +95,8 @@ def _fit_diagonal(objective: FiniteSum, site: Site, sample: Batch) -> Fit:
     logs, seen = xp.log(diagonal), diagonal > 0
     usual = xp.where(seen, logs, 0).sum() / xp.real(seen.sum())
     shrunk = xp.exp(logs + _PRIOR_ROWS / (sample.limit + _PRIOR_ROWS) * (usual - logs))
-    diagonal = xp.maximum(xp.where(seen, shrunk, 0), _FADING * ravel(site.previous)[0])
+    missed = site.unseen_scale(ravel(site.grad)[0]) ** -2
+    diagonal = xp.maximum(xp.where(seen, shrunk, missed), _FADING * ravel(site.previous)[0])
     fit = _scaled(objective, site, diagonal, squares, xp.real(sample.size))[0]
     if not objective.has_indicators:
         return fit

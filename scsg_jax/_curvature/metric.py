@@ -22,6 +22,7 @@ from scsg_jax._runtime.control import each, repeat
 from scsg_jax._sampling import prng
 from scsg_jax._sampling.batches import Batch
 
+ABSENT = TINY**-0.5  # the scale of a parameter that nothing in the batch depends on
 SECANT_SHARE = 0.25  # then a step on one flat example predicts at most twice its loss
 ROUGH, FINE = 1e-2, 1e-4  # `Fit.resolution`, without and with centring or whitening
 
@@ -157,7 +158,8 @@ class Metric:
 
     def rounding(self, params: PyTree, dtypes: tuple[Any, ...] = ()) -> jax.Array:
         """Σ Pⱼⱼ (ε xⱼ)². Rounding the parameters adds about a fortieth of this to the objective."""
-        leaves = jax.tree.leaves(self.unscaled(params))
+        used = jax.tree.map(lambda x, scale: xp.where(scale == ABSENT, 0, x), params, self.scale)
+        leaves = jax.tree.leaves(self.unscaled(used))
         errors = zip(leaves, dtypes or [x.dtype for x in leaves], strict=True)
         return norm_sq([x * xp.eps(dtype) for x, dtype in errors])
 

@@ -11,13 +11,13 @@ from scsg_jax._basics.tree import PyTree, pytree, strong
 from scsg_jax._basics.xp import matmul
 from scsg_jax._curvature import eigen, saddle
 from scsg_jax._curvature.factor import inverse_factor
-from scsg_jax._curvature.metric import Fit, Metric, Site, Step, random_signs
+from scsg_jax._curvature.metric import ABSENT, Fit, Metric, Site, Step, random_signs
 from scsg_jax._objective import centring
 from scsg_jax._objective.finite_sum import TINY, FiniteSum
 from scsg_jax._runtime.control import each, program, when, while_noted
 from scsg_jax._sampling.batches import Batch, Examples
 
-ABSENT = TINY**-0.5  # the scale of a parameter that nothing in the batch depends on
+_IN_A_SOLVE = 16  # ε of a solution's largest entry: the error of any other
 _SOUND = 300  # a factor is used if its least eigenvalue is about this many times its error
 
 
@@ -49,7 +49,9 @@ class Hessian(Metric):
     def solve(self, grad: PyTree) -> PyTree:
         scale, unravel = ravel(self.scale)
         image = matmul(self.vectors, self.to_eigen(grad) / self.values)
-        return unravel(xp.where(self.present, scale * image, 0))
+        # Where the curvature has faded, the scale would blow rounding errors up to a long step.
+        noise = abs(image) < _IN_A_SOLVE * xp.eps(image.dtype) * abs(image).max()
+        return unravel(xp.where(self.present & ~noise, scale * image, 0))
 
     def correlate(self, noise: PyTree) -> PyTree:
         flat, unravel = ravel(noise)
@@ -143,7 +145,7 @@ def fit_hessian(objective: FiniteSum, site: Site, sample: Batch, sampled: bool =
 
     def one_round(known: _Measured) -> _Measured:
         rows = known.found.vectors.T
-        basis = rows * known.scale
+        basis = rows * xp.where(known.seen, known.scale, 0)  # the others' scale has no bound
         images, slopes, squares = products(basis)
 
         def again(known: _Measured) -> _Measured:
