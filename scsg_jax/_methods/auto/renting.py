@@ -16,6 +16,7 @@ from scsg_jax._state import State
 
 _SETTLED = 1e-5  # of the scale: after a stage that gained less, a new Fisher matrix would be alike
 _MOST_CHANGE = 100  # of the size of P in one stage, since a single pair of steps has shown it
+_MISSTEPS = 8  # refused steps in a stage, which show that P has lost track of some curvature
 _MOST_STAGES = 50  # which leaves most of the default budget to the better P
 
 
@@ -40,11 +41,12 @@ def after_a_stage(
     passes = spent(run, evidence.n) + (now.evaluations + 2) * xp.real(anchor.size) / evidence.n
     dear = (passes >= plan.price) & (now.evaluations >= terms.allowance)
     dear |= run.num_stages >= _MOST_STAGES
+    misleads = (now.refusals >= _MISSTEPS) & (5 * now.refusals > now.evaluations)
     stuck = now.gain <= evidence.noise + evidence.rounding.floor
     refused = (left.gap <= AIM * scale) & (not (objective.has_gap or objective.has_tol))
     futile = left.futile & (not plan.rented.whole or now.gain <= _SETTLED * scale)
     at_an_end = (anchor.size == objective.size) & (stuck | refused | futile)
-    buys = goes_on & (dear | at_an_end)
+    buys = goes_on & (dear | misleads | at_an_end)
 
     # What the better P keeps for itself stays as it was at the start.
     factor = xp.clip(now.factor, 1 / _MOST_CHANGE, _MOST_CHANGE)

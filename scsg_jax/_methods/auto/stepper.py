@@ -150,7 +150,8 @@ class Stepper(NamedTuple):
             done |= stale & (now.evaluations >= terms.patience)
             # With a `gap` or a `tol`, a run goes on beyond its aim, so a stage must get somewhere.
             tried = (now.decrement <= first.decrement / 4) | ((now.evaluations >= 4) & may_stop)
-            spent = now.evaluations >= terms.allowance
+            # A faded gradient can return, and the old Hessian then makes a wild step of it.
+            spent = (now.evaluations >= terms.allowance) | (terms.exact & (now.in_a_row > 1))
             return negated(due) | spent | (done & (tried | terms.exact))
 
         few = plan.exact and plan.rented is None
