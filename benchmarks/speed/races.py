@@ -98,8 +98,8 @@ def draw(found: dict[str, Times]) -> None:
             ratios = [x[way][call] / x[PEER][call] for x in found.values() if way in x]
             ax.semilogx(ratios, places, marker, color=colour, label=way, alpha=0.8)
         ax.axvline(1, color="black", label=PEER)
-        ax.set_xticks([1 / 8, 1 / 4, 1 / 2, 1, 2, 4, 8], ["1/8", "1/4", "1/2", "1", "2", "4", "8"])
-        ax.set(title=title, xlabel="time over that of L-BFGS: left is faster", xlim=(0.1, 12))
+        ax.set_xticks([1 / 16, 1 / 4, 1 / 2, 1, 2, 4, 8], ["1/16", "1/4", "1/2", *"1248"])
+        ax.set(title=title, xlabel="time over that of L-BFGS: left is faster", xlim=(0.03, 12))
         ax.minorticks_off()
     axes[0].set_yticks(range(len(found)), list(found))
     axes[0].invert_yaxis()
