@@ -90,7 +90,7 @@ def _per_example(seen: Survey, smoothness: jax.Array, n: int) -> jax.Array:
 
 
 def series(
-    objective: FiniteSum, evidence: Evidence, decrement: jax.Array, hidden: Scalar = _HIDDEN
+    objective: FiniteSum, evidence: Evidence, decrement: jax.Array, hidden: Scalar
 ) -> jax.Array:
     """What all further stages would gain, if their gains fall as they have so far."""
     old, gain = evidence.old.progress, xp.maximum(evidence.found.tally.gain, 0)

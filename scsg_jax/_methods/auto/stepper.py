@@ -16,7 +16,6 @@ from scsg_jax._basics.tree import PyTree, Scalar
 from scsg_jax._curvature.metric import Fit, Step, random_signs
 from scsg_jax._curvature.solvers.solution import Solution
 from scsg_jax._curvature.survey import Survey
-from scsg_jax._methods.auto import gap
 from scsg_jax._methods.auto.descent import Iterations, Tally
 from scsg_jax._methods.auto.plan import SLOW_FITS, Plan
 from scsg_jax._methods.auto.state import AutoState
@@ -30,6 +29,7 @@ _STALE = 1e-3  # once a stage has cut its decrement to this share, P is worth fi
 _SURE = 500  # AIMs, below which the gap must lie even if it is all in the flattest direction
 _FADING = 4  # on the decrement of a Hessian that held, for curvature that fell along the step
 _FAR = 200  # and more, by the share of its decrement that the step left: P may no longer hold
+_ASTRAY = 100  # on the decrement of a Hessian that did not hold: a run may crawl on for that long
 _UNDAMPED = 1e-3  # below this μ, a step that falls short shows a loss whose curvature fades
 _CALM = 0.15  # a step that leaves less of its decrement had a good enough sample for its Hessian
 _SUFFICIENT = 0.1  # a rented P may be far too small, and a step under it reach a lower plateau
@@ -173,8 +173,9 @@ class Stepper(NamedTuple):
         if plan.exact:  # the Hessian's own decrement shows what its stage had to gain
             had = xp.where(terms.exact, most * xp.where(left.believed, 1, 1e4), xp.inf)
             measured = left.certain * (_FADING + _FAR * xp.fmin(rate, 0.1))
-            series = xp.where(left.held, now.gain / 10, gap.series(objective, evidence, decrement))
-            own = xp.where(xp.isfinite(left.certain), measured, series) + first.excess
+            guess = most * xp.where(most > 40 * evidence.noise, _ASTRAY, _ASTRAY / 10)
+            guess = xp.where(left.held, now.gain / 10, guess)
+            own = xp.where(xp.isfinite(left.certain), measured, guess) + first.excess
             near, unfinished = xp.fmin(near, had), xp.where(terms.exact, own, unfinished)
         # A run that has not moved has had no kick either.
         unkicked = both(both(self.kicks, terms.rented), evidence.progress < scale / 10)

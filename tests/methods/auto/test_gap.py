@@ -159,3 +159,25 @@ def test_a_small_gain_is_no_small_gap_if_damping_held_the_step_back(levels):
     means, w = np.bincount(level, counts) * levels / 6000, np.asarray(result.params, float)
     assert result.status == sj.Status.CONVERGED
     assert np.mean(np.exp(w) - means * (w + 1 - np.log(means))) < 1e5
+
+
+def test_the_estimate_covers_a_run_whose_newton_steps_keep_failing():
+    """Nearly absolute errors. Reweighted least squares finds their minimum in float64."""
+
+    def deviation(w, row):
+        return jax.numpy.hypot(row[0] @ w - row[1], 1e-4)
+
+    covered = []
+    for seed in range(3):
+        rng, best = np.random.default_rng(seed), np.zeros(30)
+        data = features, y = rng.normal(size=(200, 30)), rng.standard_cauchy(200)
+        for _ in range(3000):
+            weighted = features.T / np.hypot(features @ best - y, 1e-4)
+            best = np.linalg.solve(weighted @ features, weighted @ y)
+        result = sj.minimize(deviation, np.zeros(30), data, key=KEY, num_stages=1)
+        for stages in range(2, 62):
+            points = np.stack([result.params, best])
+            value, least = np.hypot(points @ features.T - y, 1e-4).mean(axis=1)
+            covered.append(value - least <= result.gap)
+            result = sj.resume(deviation, result.state, data, num_stages=stages)
+    assert np.mean(covered) > 0.94
