@@ -185,7 +185,7 @@ class Stepper(NamedTuple):
 
         grows, promising = first.could_go_on, first.could_go_on
         if plan.iterations > 1:
-            grows = terms.grows & (2 * now.evaluations > terms.allowance)
+            grows = terms.grows & (2 * now.evaluations > terms.allowance) & ~evidence.spurious
             promising = grows & (now.evaluations >= terms.allowance)
         limit = xp.where(terms.exact, _QUADRATIC, 2)
         remainder = Remainder(

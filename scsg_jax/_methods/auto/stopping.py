@@ -52,6 +52,7 @@ class Evidence(NamedTuple):
     found: Found
     penalty: jax.Array  # at the anchor
     slope: jax.Array  # the first-order change from there to the stage end
+    spurious: jax.Array  # whether most of the gain is rounding
     origin_value: jax.Array
     variation: jax.Array  # V, or NaN if it has not been measured
     rounding: Rounding
@@ -73,8 +74,14 @@ class Evidence(NamedTuple):
         variation = xp.where(xp.isnan(fitted), variation, fitted)
         penalty, n = objective.penalty.value(anchor.params), objective.size
         slope = vdot(sub(found.end.params, anchor.params), anchor.grad)
-        slope += objective.penalty.change(found.end.params, anchor.params)
-        return Evidence(old, anchor, found, penalty, slope, origin_value, variation, rounding, n)
+        slope += (change := objective.penalty.change(found.end.params, anchor.params))
+        # Steps are taken if they seem to gain, so where rounding blurs the gradient their gains add
+        # up without end. A convex loss cannot fall by more than its slope says.
+        shown = -slope
+        if objective.may_have_saddles:
+            shown = xp.fmax(shown, anchor.value - found.end.value - change)
+        measured = slope, found.tally.gain > 2 * xp.maximum(shown, 0), origin_value, variation
+        return Evidence(old, anchor, found, penalty, *measured, rounding, n)
 
     @property
     def size(self) -> jax.Array:
@@ -145,6 +152,7 @@ def verdict(
     # Below what values can show, a falling decrement is the only sign of progress.
     may_gain = (decrement < old.decrement / 2) | left.promising
     gained = evidence.found.tally.gain > left.least_gain * scale + evidence.noise
+    gained &= ~evidence.spurious
     failures = xp.where(gained | left.rented, 0, old.failures + ~may_gain)
 
     vanished = _fits_exactly(evidence, decrement, left.rented) | _has_faded(evidence, 1e-9)

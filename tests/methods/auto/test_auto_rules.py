@@ -1,6 +1,7 @@
 """The rules by which `auto` saves work, and the problems on which each must give way."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
@@ -74,3 +75,21 @@ def test_a_program_weighs_each_row_once_and_reads_none_without_weight():
     expected = np.linalg.lstsq(design, Y[used] * design[:, -1])[0]
     assert result.status == sj.Status.CONVERGED
     assert np.mean((X @ (result.params["coef"] - expected[:-1])) ** 2) < 1e-5
+
+
+def test_gains_that_only_noisy_slopes_show_do_not_keep_a_run_going():
+    rng = np.random.default_rng(0)
+    g, h = rng.integers(600, size=(2, 4000))
+    y = rng.normal(size=600)[g] + rng.normal(size=4000)
+
+    def loss(p, row):
+        z = p["a"][row[0]] + p["b"][row[1]]
+        fixed = jax.lax.stop_gradient(z)
+        return (z - row[2]) ** 2 / 2 + 3e-3 * jnp.sin(1e6 * fixed) * (z - fixed)
+
+    start = {"a": np.zeros(600), "b": np.zeros(600)}
+    with pytest.warns(RuntimeWarning, match="stalled"):
+        result = sj.minimize(loss, start, (g, h, y), key=KEY, max_passes=2000)
+    design = np.hstack([np.eye(600)[g], np.eye(600)[h]])
+    best = design @ np.linalg.solve(design.T @ design + 1e-8 * np.eye(1200), design.T @ y)
+    assert np.mean((result.params["a"][g] + result.params["b"][h] - best) ** 2) < 1e-4
