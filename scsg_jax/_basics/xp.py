@@ -22,6 +22,12 @@ from jax import lax
 from scsg_jax._basics.blas import one_thread
 
 _ON_HOST = contextvars.ContextVar("on_host", default=False)
+_SCALAR_TYPES: dict[tuple[type, type], Any] = {
+    pair: kind
+    for kind in (np.float32, np.float64)
+    for other in (kind, int, float)
+    for pair in ((kind, other), (other, kind))
+}
 
 
 def __getattr__(name: str) -> Any:
@@ -71,6 +77,10 @@ def where(condition: Any, x: Any, y: Any) -> Any:
         return jnp.where(condition, x, y)
     if type(x) in (int, float) and type(y) in (int, float):
         return x if condition else y
+    if type(condition) in (bool, np.bool_):  # NumPy would give an array, which is far slower to use
+        kind = _SCALAR_TYPES.get((type(x), type(y)))
+        if kind is not None:
+            return kind(x if condition else y)
     return np.where(condition, x, y)
 
 

@@ -110,7 +110,7 @@ class Data:
         return self.size
 
     def in_place(self) -> "Data | None":
-        """The same data for a program that reads all of it, if the host gains by calling one."""
+        """The same data for a program that reads all of it, if the host can call one."""
         return None
 
     def for_kernels(self) -> "Data":

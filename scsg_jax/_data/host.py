@@ -24,7 +24,6 @@ from scsg_jax._sampling.batches import Batch, Draws, Examples
 _PACE = Pace(chunk_bytes=2**25, chunk_rows=2**16, block_bytes=2**23, block_rows=2**12)
 _MOST_DRAWN = 2**15  # examples that are drawn at once for inner steps
 _SMALL_BYTES = 2**24  # an array up to this size is converted whole at the first read
-_MANY_ROWS = 2**16  # from here on, or from _SMALL_BYTES, tiles cost more than compiling for this n
 _MOST_COPIED = 2**30  # bytes
 
 
@@ -99,8 +98,7 @@ class HostData(Data):
         return self.arrays.whole()
 
     def in_place(self) -> Data | None:
-        large = self.size >= _MANY_ROWS or self.size * self.row_bytes >= _SMALL_BYTES
-        return _in_place(self) if large and on_cpu() else None
+        return _in_place(self) if on_cpu() else None
 
     def for_kernels(self) -> Data:
         return (Data if self.entries is None else SparseData)(None, 0, 1, entries=self.entries)

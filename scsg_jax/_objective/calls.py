@@ -16,6 +16,7 @@ from scsg_jax._sampling.batches import Examples
 TILE_ROWS = 4096
 _TILE_BYTES = 2**21
 _TILES = (64, 16), (2048, 256), (2**15, TILE_ROWS)  # the most rows in a tile, up to each n
+_LONG_PASS = 2**16, 2**24, 2**20  # rows, bytes or operations, from which tiles cost too much
 
 Kernel = Callable[..., tuple[PyTree, PyTree]]
 
@@ -56,12 +57,15 @@ def _of_a_tile(function: Kernel) -> Kernel:
     return call
 
 
-def in_place(objective: Any, function: Callable[..., Any], others: tuple) -> Any:
+def in_place(objective: Any, function: Callable[..., Any], others: tuple, often: bool) -> Any:
     """`function` of all the data as one program, or None unless the host gains by that.
 
-    On much data a pass by tiles takes several times as long, but a program is compiled for its n.
+    A long pass by tiles takes up to several times as long, but a program is compiled for its n.
+    Costly rows make up for being few only if they are read `often`.
     """
-    data = objective.data.in_place()
+    row = 1, objective.data.row_bytes, often * objective.cost.gradient
+    long = any(objective.size * x >= least for x, least in zip(row, _LONG_PASS, strict=True))
+    data = objective.data.in_place() if long else None
     if data is None:
         return None
     objective = dataclasses.replace(objective, data=data)

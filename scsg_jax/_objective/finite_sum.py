@@ -277,7 +277,7 @@ class FiniteSum(Objective):
             often and not self.structure.dense_linear
         )
         whole = worthwhile and xp.known(batch.size == self.size)
-        found = calls.in_place(self, function, others) if whole else None
+        found = calls.in_place(self, function, others, often) if whole else None
         return function(self, batch, *others) if found is None else found
 
     def everything(self) -> Batch:

@@ -141,9 +141,9 @@ def descend(
             now = now._replace(
                 decrement=plain, recent=pairs.recent_gain() + expected, factor=pairs.factor
             )
-            gains = (rise < 0) | extending
-            searching = now.going & ((now.trying > 0) | ~iterations.enough(now))
-            now = now._replace(going=searching | (gains & (plain > 0) & ~iterations.enough(now)))
+            gains, more = (rise < 0) | extending, ~iterations.enough(now)
+            searching = now.going & ((now.trying > 0) | more)
+            now = now._replace(going=searching | (gains & (plain > 0) & more))
             direction = select(shortens | extends, direction, ahead)
         point = ravel(end.params)[0] + direction
         return _Loop(params, end, point, direction, xp.pack(list(now), dtype), pairs, solved)
