@@ -13,7 +13,7 @@ from scsg_jax._curvature.pool import Pool
 from scsg_jax._objective import centring
 from scsg_jax._objective.finite_sum import FiniteSum, Secant
 from scsg_jax._objective.total import Total
-from scsg_jax._runtime.control import cond
+from scsg_jax._runtime.control import when
 from scsg_jax._sampling.batches import Batch, Everything, Examples
 
 _PRIORITY_FLOOR = 0.3  # of the mean priority: curvature moves as the parameters do
@@ -218,7 +218,10 @@ def skim(
 def _terms(
     objective: FiniteSum, chunk: Examples, values: jax.Array, origin: PyTree, with_origin: Scalar
 ) -> list[jax.Array]:
-    at_origin = cond(with_origin, lambda: objective.values(origin, chunk), lambda: values)
+    def evaluate(both: tuple[PyTree, jax.Array]) -> tuple[PyTree, jax.Array]:
+        return both[0], objective.values(both[0], chunk)
+
+    at_origin = when(with_origin, evaluate, (origin, values))[1]
     return [values, abs(values), xp.sqrt(xp.sqrt(abs(values))), at_origin]
 
 
