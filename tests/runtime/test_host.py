@@ -34,6 +34,20 @@ def test_a_new_n_compiles_nothing(options, compilations):
     assert not compilations and all(r.status == sj.Status.CONVERGED for r in results)
 
 
+def test_a_costly_loss_on_few_rows_takes_its_passes_as_one_program(compilations):
+    rng = np.random.default_rng(0)
+    series = rng.normal(size=(600, 200)).astype(np.float32)
+    targets = series @ 0.7 ** np.arange(200)[::-1] + 0.5 * np.sum(0.7 ** np.arange(200))
+
+    def forecast(p, example):
+        last = jax.lax.scan(lambda s, x: (p[0] * s + p[1] * x + p[2], None), 0.0, example[0])[0]
+        return (last - example[1]) ** 2
+
+    result = sj.minimize(forecast, np.array([0.5, 0.5, 0]), (series, targets), key=KEY)
+    np.testing.assert_allclose(result.params, [0.7, 1, 0.5], atol=1e-3)
+    assert any("_over_all" in name for name in compilations)
+
+
 def test_a_new_n_compiles_nothing_for_sparse_rows(compilations):
     rng = np.random.default_rng(0)
     rows = scipy.sparse.csr_array(np.eye(600, dtype=np.float32))[rng.integers(600, size=20_000)]
