@@ -91,6 +91,7 @@ class Data:
         weights: The example weights, if any, and `weighting` their summary.
         entries: Those of a sparse matrix, whose spans are among `arrays`.
         least_chunk: Rows that a chunk should hold, to outweigh its work on the parameters.
+        unguarded: Whether a pass over all the data reads the rows of weight 0 too.
         on_host: Whether it serves a run on the host; see `xp`.
     """
 
@@ -103,6 +104,7 @@ class Data:
     weighting: Weighting | None = None
     entries: Any = None
     least_chunk: int = static(default=1)
+    unguarded: bool = static(default=False)
 
     @property
     def count(self) -> Scalar:
@@ -247,7 +249,8 @@ class Data:
         weight = inside * jnp.asarray(count / self.size, float)
         if self.weights is not None and self.weighting is not None:
             own, spare = self.weights.read(index), self.read(self.weighting.heaviest[None])
-            rows = jax.tree.map(functools.partial(where_rows, own > 0), rows, spare)
+            if not self.unguarded:
+                rows = jax.tree.map(functools.partial(where_rows, own > 0), rows, spare)
             weight *= own / self.weighting.mean
         return Examples(index, weight, rows), jnp.where(inside, index, -1)
 

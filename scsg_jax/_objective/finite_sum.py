@@ -22,6 +22,7 @@ from scsg_jax._tracing import differences
 from scsg_jax._tracing.cost import Cost
 from scsg_jax._tracing.derivatives import Modes
 from scsg_jax._tracing.layers import Layers
+from scsg_jax._tracing.straight import is_straight
 
 _GRADIENT_BYTES = 2**23  # the most that per-example gradients take at once
 _HELD_BYTES = 2**25  # and that the intermediate values of a loss do, on a CPU
@@ -249,6 +250,15 @@ class FiniteSum(Objective):
     def for_kernels(self) -> "FiniteSum":
         """The objective without its rows, so that a kernel that takes it serves any n."""
         return dataclasses.replace(self, data=self.data.for_kernels())
+
+    def unguarded(self) -> "FiniteSum":
+        """The same objective, or one whose passes may be NaN where this one's are not.
+
+        To keep rows of weight 0 from the loss, each lane of `vmap` needs its own copy of the rows.
+        """
+        if type(self.data) is not Data or not (self.data.weights and is_straight(self.function)):
+            return self
+        return dataclasses.replace(self, data=dataclasses.replace(self.data, unguarded=True))
 
     def call(
         self,

@@ -55,25 +55,33 @@ class Measurement(NamedTuple):
 
     def at(self, params: PyTree, with_origin: Scalar = False) -> Survey:
         objective, plan, n = self.objective, self.plan, self.objective.size
-        layout, batch = plan.curvature.layout, plan.batch(self.seed, n, self.size)
+        layout = plan.curvature.layout
         guide = self.guide._replace(origin=centring.to_local(objective, self.guide.origin))
         compare = with_origin if plan.first_batch < n and with_origin is not False else None
         always_whole = plan.curvature == Whole(Layout()) and plan.rented is None
 
-        def by(way: Callable[..., Survey], batch: Batch, setting: object, blank: Survey) -> Survey:
+        def by(
+            way: Callable[..., Survey], of: FiniteSum, batch: Batch, setting: object, blank: Survey
+        ) -> Survey:
             given = blank.params, guide, prng.vary(self.seed, 2 * self.stage), Constant(setting)
-            seen = objective.over(batch, way, *given, compare, often=plan.rented is not None)
+            seen = of.over(batch, way, *given, compare, often=plan.rented is not None)
             return seen if way is _survey else seen._replace(pool=blank.pool)
 
-        plain, everything = negated(self.surveys), objective.everything()
+        def on_the_batch(due: Scalar, way: Callable[..., Survey], setting: object) -> Survey:
+            """Under `vmap` all lanes wait for the longest batch, even one that is not `due`."""
+            batch = plan.batch(self.seed, n, select(due, self.size, xp.int32(1)))
+            return when(due, functools.partial(by, way, objective, batch, setting), found)
+
+        plain, gathers = negated(self.surveys), self.gathers
         found = Survey.blank(objective, params, layout)._replace(params=params)
-        for due, way, rows, setting in (
-            (self.surveys, _survey, batch, layout),
-            (both(plain, self.gathers), _skim, batch, False),
-            (both(plain, negated(self.gathers)), _skim, everything, not always_whole),
-        ):
-            found = when(due, functools.partial(by, way, rows, setting), found)
-        return found
+        found = on_the_batch(self.surveys, _survey, layout)
+        # A plan that can gather has a second way to read all the data, if a row of weight 0 is NaN.
+        quick = objective.unguarded() if plan.first_batch < n else objective
+        whole = functools.partial(by, _skim, quick, objective.everything(), not always_whole)
+        found = when(both(plain, negated(gathers)), whole, found)
+        if quick is not objective:
+            gathers = either(gathers, ~all_finite((found.means, found.grad)))
+        return on_the_batch(both(plain, gathers), _skim, False)
 
 
 def _survey(
