@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from scsg_jax._basics import precision
 from scsg_jax._basics.blas import one_thread
 
 _ON_HOST = contextvars.ContextVar("on_host", default=False)
@@ -120,7 +121,10 @@ def rsqrt(x: Any) -> Any:
 
 def matmul(a: Any, b: Any) -> Any:
     """a @ b in full precision, which is not the default on GPU and TPU."""
-    return a @ b if _ON_HOST.get() else jnp.matmul(a, b, precision="highest")
+    if _ON_HOST.get():
+        return a @ b
+    product = functools.partial(jnp.matmul, a, b, precision="highest")
+    return precision.by_platform(product) if max(a.size, b.size) >= precision.LARGE else product()
 
 
 def diagonal_of(matrix: Any) -> Any:

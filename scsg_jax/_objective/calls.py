@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from scsg_jax._basics import xp
+from scsg_jax._basics import precision, xp
 from scsg_jax._basics.tree import Constant, PyTree
 from scsg_jax._runtime.control import to_host
 from scsg_jax._runtime.tiles import compiled, folded
@@ -15,6 +15,7 @@ from scsg_jax._sampling.batches import Examples
 
 TILE_ROWS = 4096
 _TILE_BYTES = 2**21
+_LONG_ROW = 64  # bytes; a shorter one is in no product that is worth a second trace
 _TILES = (64, 16), (2048, 256), (2**15, TILE_ROWS)  # the most rows in a tile, up to each n
 _LONG_PASS = 2**16, 2**24, 2**20  # rows, bytes or operations, from which tiles cost too much
 
@@ -32,6 +33,8 @@ def in_tiles(
 ) -> tuple[PyTree, PyTree]:
     """On `most` rows at once. The host has few sizes, so that a new n seldom needs a new one."""
     count, data = len(examples.index), objective.data
+    if data.row_bytes >= _LONG_ROW:
+        function = _by_platform(function)
     if xp.on_host():
         rows = min(preferred, next((rows for n, rows in _TILES if objective.size <= n), preferred))
         rows = min(rows, max(1, _TILE_BYTES // data.row_bytes))
@@ -45,6 +48,15 @@ def in_tiles(
     weights = examples.weigh(xp.full(count, size / count, jax.dtypes.canonicalize_dtype(float)))
     own = examples.index, examples.rows
     return folded(_of_a_tile(function), combine, size, own, weights, (objective, *others))
+
+
+@functools.cache
+def _by_platform(function: Kernel) -> Kernel:
+    @functools.wraps(function)
+    def call(*args: Any, **keywords: Any) -> tuple[PyTree, PyTree]:
+        return precision.by_platform(functools.partial(function, *args, **keywords))
+
+    return call
 
 
 @functools.cache

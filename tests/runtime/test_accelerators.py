@@ -122,6 +122,18 @@ def test_lowering(name):
         assert not re.search(rf"stablehlo\.sort.*{N}", text)
 
 
+@pytest.mark.parametrize("loss", [lambda w, e: (e[0] @ w - e[1]) ** 2, sj.losses.least_squares()])
+def test_only_a_cpu_multiplies_rows_and_a_vector_without_asking_for_precision(loss, monkeypatch):
+    monkeypatch.undo()
+    start = loss.init((np.ones((1, D)), np.ones(1))) if hasattr(loss, "init") else np.zeros(D)
+    descent = sj.scsg(0.1, batch_size=1000, minibatch_size=1000)
+    run = jax.jit(lambda data: sj.minimize(loss, start, data, descent, key=KEY, num_stages=1))
+    for platform, full in (("cpu", False), ("cuda", True), ("tpu", True)):
+        text = run.trace(SHAPES).lower(lowering_platforms=(platform,)).as_text()
+        products = [x for x in text.splitlines() if "dot_general" in x and f"1000x{D}x" in x]
+        assert products and {"HIGHEST" in line for line in products} == {full}
+
+
 def test_masked_blocks_take_the_steps_of_the_counted_loop(monkeypatch):
     def run():
         jax.clear_caches()
