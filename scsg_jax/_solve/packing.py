@@ -49,7 +49,7 @@ class Packing(NamedTuple):
         uses: list[Any] = []
         if all(objective.modes):
             layers = layers_of(objective.function)
-            uses = [layers.found, layers.direct, {k for x in layers.lookups for k in x.leaves}]
+            uses = [layers.found, layers.direct, layers.tables]
         groups = collections.defaultdict(list)
         for k, (x, penalised) in enumerate(zip(leaves, penalty.flags(params), strict=True)):
             kind = objective.dtypes[k], penalised, *(k in use for use in uses)

@@ -39,7 +39,7 @@ def structure(loss: Loss, params: PyTree, data: PyTree) -> dict[str, str]:
         uses[x.weights.leaf].append(f"product of {x.width:,} features to {outputs}")
         if x.bias is not None:
             uses[x.bias.leaf].append(f"bias of {leaf_name('params', paths[x.weights.leaf])}")
-    for leaf in {leaf for x in layers.lookups for leaf in x.leaves}:
+    for leaf in layers.tables:
         uses[leaf].append("looked up")
     for leaf in layers.direct:
         uses[leaf].append("direct")

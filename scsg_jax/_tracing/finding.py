@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from scsg_jax._tracing.factors import factors_of
 from scsg_jax._tracing.flow import Flow, result_of, sign_in
 from scsg_jax._tracing.functions import Computation, Function
 from scsg_jax._tracing.layers import Layers, Lookup, Product, Sum, Use
@@ -32,12 +33,14 @@ def param_types(loss: Function) -> tuple[Any, ...]:
     return types[: structure.children()[0].num_leaves]
 
 
+def flow_of(loss: Function) -> Flow:
+    return Flow(Opened(loss).listing, len(jax.tree.leaves(loss)), len(param_types(loss)))
+
+
 def layers_of(loss: Function) -> Layers:
     """Of a function of (params, row)."""
     if loss.computation not in _known:
-        shapes = [x.shape for x in param_types(loss)]
-        flow = Flow(Opened(loss).listing, len(jax.tree.leaves(loss)), len(shapes))
-        _known[loss.computation] = _layers(flow, _Claims(shapes))
+        _known[loss.computation] = _layers(flow_of(loss), [x.shape for x in param_types(loss)])
     return _known[loss.computation]
 
 
@@ -55,7 +58,8 @@ class _Claims:
         return free
 
 
-def _layers(flow: Flow, claims: _Claims) -> Layers:
+def _layers(flow: Flow, shapes: list[tuple[int, ...]]) -> Layers:
+    claims = _Claims(shapes)
     terms = [term for number in range(len(flow.operations)) for term in _terms_at(flow, number)]
     weights = dict.fromkeys(x.product.weights for x in terms if x.product)
     free = [view for view in weights if claims.claim(view)]
@@ -69,7 +73,8 @@ def _layers(flow: Flow, claims: _Claims) -> Layers:
         new, seen = name not in seen, seen | {name}
         if x.product is None:
             table = flow.labels[x.last.operands[0]]
-            lookups += [Lookup(number, x.operand[0], table.leaves, table.view is not None)] * new
+            plain, sign = table.view is not None, flow.end(result_of(x.last))[1]
+            lookups += [Lookup(number, x.operand[0], table.leaves, plain, sign)] * new
             continue
         known = products.get(x.product.weights, x.product._replace(uses=()))
         for operand, bias in _biases(flow, x) if sums[number].size == known.outputs else ():
@@ -83,6 +88,7 @@ def _layers(flow: Flow, claims: _Claims) -> Layers:
         sums=sums,
         products=tuple(products.values()),
         lookups=tuple(lookups),
+        factors=factors_of(flow, lookups, shapes),
         direct=flow.reaching_the_output(without=claimed),
         claimed=frozenset(claimed),
         deep=any(flow.labels[use.features].leaves for x in products.values() for use in x.uses),
@@ -112,7 +118,7 @@ def _terms_at(flow: Flow, number: int) -> Iterator[_Term]:
         yield _Term((number, 0), x)
     for own, other in ((0, 1), (1, 0)) if name in ("dot_general", "mul") else ():
         view, shape = given[own].view, x.takes[own].shape
-        if view and given[other].of_example and (found := _contraction(flow, x, own, other)):
+        if view and given[other].of_example and (found := contraction(flow, x, own, other)):
             last, inner, others_inner = found
             width = math.prod(shape[k] for k in inner)
             outputs = math.prod(shape) // width
@@ -128,7 +134,7 @@ def _last(axes: tuple[int, ...], ndim: int) -> tuple[int, ...]:
     return *(k for k in range(ndim) if k not in axes), *axes
 
 
-def _contraction(flow: Flow, x: Operation, own: int, other: int) -> tuple | None:
+def contraction(flow: Flow, x: Operation, own: int, other: int) -> tuple | None:
     """The operation that gives a product, and the axes of both factors that it sums over."""
     if x.primitive.name == "dot_general":
         inner, batch = x.params["dimension_numbers"]

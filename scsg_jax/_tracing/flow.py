@@ -2,7 +2,7 @@
 
 import collections
 from collections.abc import Hashable, Set
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from scsg_jax._tracing.operations import Listing, Operand, Operation, Place
 from scsg_jax._tracing.views import View, keeps_the_order, views_after
@@ -22,6 +22,8 @@ class Flow:
         self.listing, self.operations = listing, listing.operations
         self.labels: dict[Place, Label] = collections.defaultdict(Label)
         self._readers: dict[Place, list[Operation]] = collections.defaultdict(list)
+        self.first_of_the_row = constants + params
+        self._sources = {Place("result", k): x for x in self.operations for k in x.results}
         arguments, names = len(listing.reads) - constants, dict[Hashable, int]()
         for k in range(arguments):
             own = Label(frozenset([k]), view=View(k)) if k < params else Label(of_example=True)
@@ -39,6 +41,17 @@ class Flow:
                 self.labels[Place("result", result)] = Label(leaves, of_example, view, name)
             for place in x.operands:
                 self._readers[place].append(x)
+
+    def source(self, place: Place) -> Operation | None:
+        return self._sources.get(place)
+
+    def fixed(self, place: Place) -> Any:
+        return self.listing.fixed[place.number]
+
+    def size(self, place: Place) -> int:
+        """Of a value that some operation reads."""
+        x = self._readers[place][0]
+        return x.takes[x.operands.index(place)].size
 
     def only_reader(self, place: Place) -> Operation | None:
         return self._readers[place][0] if len(self._readers[place]) == 1 else None
