@@ -29,6 +29,8 @@ def check_cluster_count(count: int) -> None:
 
 def warn_of_trouble(found: Findings, estimate: PyTree, intake: Intake, sampled: bool) -> None:
     """`estimate` has the entries of the matrix, as real arrays."""
+    if not found.finite or intake.reader is not None:
+        intake.check_codes()
     if cause := _cause_of_nans(found, intake):
         checks.warn(f"the standard errors are NaN, because {cause}.")
         return

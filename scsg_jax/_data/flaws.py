@@ -1,12 +1,14 @@
-"""Finding entries that are missing or not finite, and saying where they are."""
+"""Finding entries that are missing, not finite or outside their table, and saying where."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from scsg_jax._basics import checks, xp
 from scsg_jax._basics.tree import is_float
 from scsg_jax._data.parts import Part
 from scsg_jax._data.sparse import is_sparse
+from scsg_jax._tracing.codes import Code
 
 _ENTRIES = 2**22  # that are looked at at once
 
@@ -38,6 +40,52 @@ def not_finite(part: Part, rows: Any, counted: np.ndarray | None, index: Any = N
             reason = f", which is too large for {part.dtype}" if finite else ""
             return part.entry(rows[some], lost, index[some]) + reason
     return None
+
+
+class BadCodes(NamedTuple):
+    """What is to be said of the first of each kind."""
+
+    outside: str | None = None
+    negative: str | None = None
+
+    def also(self, later: "BadCodes") -> "BadCodes":
+        return BadCodes(self.outside or later.outside, self.negative or later.negative)
+
+    def report(self) -> None:
+        if self.outside:
+            raise ValueError(self.outside)
+        if self.negative:
+            checks.warn(self.negative)
+
+
+def bad_codes(
+    part: Part, code: Code, rows: Any, counted: np.ndarray | None, index: Any
+) -> BadCodes:
+    """Among `rows` of `part`, whose numbers are `index`."""
+    with xp.using_host():
+        indices = code.indices(rows)
+    if indices.min() >= 0 and indices.max() < code.size:
+        return BadCodes()
+
+    def first(found: np.ndarray, advice: str) -> str | None:
+        chosen = np.zeros(rows.shape, bool)
+        chosen.reshape(len(rows), -1)[:, code.entries] = _in_rows(found, counted)
+        moved = f", plus {code.offset}," if code.offset else ""
+        use = f"and the loss uses that{moved} to index a table of {code.size:,}"
+        return f"{part.entry(rows, chosen, index)}, {use}{advice}" if chosen.any() else None
+
+    return BadCodes(
+        first(
+            code.outside(indices),
+            "; number the levels from 0, as pandas.factorize does, "
+            "and make the table as long as they need.",
+        ),
+        first(
+            indices < 0,
+            ", which counts from its end. If it marks a missing value, as in "
+            "pandas.factorize, drop such rows or give them a level of their own.",
+        ),
+    )
 
 
 def _lost(part: Part, values: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ from scsg_jax._data.parts import Part
 from scsg_jax._data.reader import Reader
 from scsg_jax._data.sharded import ShardedRows
 from scsg_jax._data.sources import is_source, unreadable
+from scsg_jax._tracing.codes import Code
 from scsg_jax._tracing.reads import Read
 
 T = TypeVar("T")
@@ -33,6 +34,7 @@ class Intake(NamedTuple):
     reader: Reader | None = None  # if some part is read on demand
     shards: ShardedRows | None = None  # if the parts came from `shard`
     weights: "Intake | None" = None
+    codes: tuple[tuple[str, Code], ...] = ()  # that the loss indexes with, by their part's name
 
     @property
     def leaves(self) -> list[Part]:
@@ -82,6 +84,32 @@ class Intake(NamedTuple):
             return self._replace(parts=parts, reader=None)
         self.reader.keep(jax.tree.map(Part.detached, parts), named)
         return self._replace(parts=parts)
+
+    def with_codes(self, codes: tuple[Code, ...], reads: list[Read]) -> "Intake":
+        """After `only`, with the same `reads`."""
+        parts = jax.tree.leaves(self._of_an_example())
+        named = tuple((parts[sum(x.needed for x in reads[: y.leaf])].name, y) for y in codes)
+        if self.reader is not None:
+            self.reader.codes = named
+        return self._replace(codes=named)
+
+    def check_codes(self, most: int | None = None) -> None:
+        """Among at `most` so many rows in memory, or those of a source that have been read."""
+        if self.reader is not None:
+            return self.reader.bad_codes.report()
+        counted, found = self.counted_rows() if self.codes else None, flaws.BadCodes()
+        if self.weights is not None and counted is None:
+            return None
+        some = slice(None, None, -(-self.size // (most or self.size)))
+        counted, parts = (
+            None if counted is None else counted[some],
+            {x.name: x for x in self.leaves},
+        )
+        for name, code in self.codes:
+            if isinstance(rows := self.on_host(parts[name]), np.ndarray):
+                index = range(self.size)[some]
+                found = found.also(flaws.bad_codes(parts[name], code, rows[some], counted, index))
+        return found.report()
 
     def on_host(self, part: Part) -> Any:
         """The rows of `part` where NumPy can look at them, or else None."""

@@ -16,6 +16,7 @@ from scsg_jax._data.numeric import numeric_part
 from scsg_jax._data.parts import Part
 from scsg_jax._data.sources import read_rows
 from scsg_jax._sampling.batches import spread_rows
+from scsg_jax._tracing.codes import Code
 
 BATCH_BYTES = 2**28  # the most that is kept of a batch; the rest of it is read again when drawn
 _PILOT_ROWS = 8
@@ -59,6 +60,7 @@ class Reader:
     Attributes:
         parts: The tree of one example. Each `Part` holds the first rows that were read.
         flaw: Names the first entry read so far that is not finite.
+        codes: Those to check, each with the name of its part. `bad_codes` is what has been found.
     """
 
     def __init__(self, sources: PyTree, size: int, takes_floats: Callable[[Any], bool]) -> None:
@@ -67,6 +69,8 @@ class Reader:
         self._x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
         self._held = jax.tree.map(_on_host, sources)
         self.flaw: str | None = None
+        self.codes: tuple[tuple[str, Code], ...] = ()
+        self.bad_codes = flaws.BadCodes()
         self._reads: dict[str, Any] | None = None  # see `keep`
         self._lay_out(self._settled_parts())
         self._worker = ThreadPoolExecutor(1, thread_name_prefix="scsg_jax reader")
@@ -154,6 +158,9 @@ class Reader:
             rows.append(part.converted(new.values, index))
             if self.flaw is None and is_float(rows[-1]) and not np.isfinite(rows[-1]).all():
                 self.flaw = flaws.not_finite(part, new.values, None, index)
+            for code in (code for name, code in self.codes if name == part.name):
+                bad = flaws.bad_codes(part, code, new.values, None, index)
+                self.bad_codes = self.bad_codes.also(bad)
         return rows
 
     def _read_parts(self, index: np.ndarray) -> PyTree:

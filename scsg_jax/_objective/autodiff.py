@@ -24,9 +24,11 @@ from scsg_jax._objective.finite_sum import (
 )
 from scsg_jax._runtime.tiles import joined, padded
 from scsg_jax._sampling.batches import Examples
+from scsg_jax._tracing.codes import codes_of
 from scsg_jax._tracing.cost import Cost, cost_of
 from scsg_jax._tracing.derivatives import TANGENTS, Modes, modes_of
 from scsg_jax._tracing.finding import layers_of, param_types
+from scsg_jax._tracing.opened import Opened
 
 _PLAIN_TILE = 2**14  # rows, for the kernels that do so little that calling them is what costs
 
@@ -70,8 +72,18 @@ class AutodiffSum(FiniteSum):
         entries = self.data.entries
         return examples.rows if entries is None else map_spans(entries.densify, examples.rows)
 
+    def opened(self) -> Opened:
+        return Opened(self.function, None if self.centre is None else self.centre.offsets)
+
     def one_loss(self, params: PyTree, row: PyTree) -> jax.Array:
-        return jnp.asarray(self.loss(params, row)).astype(working_dtype(params))
+        """NaN if a code of the row lies outside its table."""
+        loss = self.loss if self.centre is None else self.opened()
+        value = jnp.asarray(loss(params, row)).astype(working_dtype(params))
+        for code in codes_of(self.function):
+            leaves = self.function.computation.leaves(params, row)[len(jax.tree.leaves(params)) :]
+            outside = code.outside(code.indices(leaves[code.leaf][None]))
+            value += jnp.where(outside.any(), jnp.nan, 0)
+        return value
 
     def one_grad(self, params: PyTree, row: PyTree) -> PyTree:
         return self.modes.grad(lambda x: self.one_loss(x, row), params)

@@ -35,6 +35,7 @@ from scsg_jax._objective.linear import LinearSum
 from scsg_jax._penalties.base import Mask, Penalty
 from scsg_jax._runtime.control import to_host
 from scsg_jax._sampling.batches import power_of_two
+from scsg_jax._tracing.codes import codes_of
 from scsg_jax._tracing.convexity import is_convex
 from scsg_jax._tracing.differentiable import differentiable
 from scsg_jax._tracing.finding import param_types
@@ -42,7 +43,7 @@ from scsg_jax._tracing.functions import Function
 from scsg_jax._tracing.layers import Layers
 from scsg_jax._tracing.reads import Read
 
-_LABELS_CHECKED = 2**14  # looked at before a run, so that starting one does not cost O(n)
+CHECKED_ROWS = 2**14  # looked at before a run, so that starting one does not cost O(n)
 _MOST_CHUNK_BYTES = 2**27
 
 
@@ -72,7 +73,7 @@ class Terms(NamedTuple):
             objective = dataclasses.replace(objective, may_have_saddles=False)
         if (layers := objective.structure.layers) is not None:
             objective = dataclasses.replace(objective, data=_paced(data, layers, loss))
-        check_labels(objective, most=_LABELS_CHECKED)
+        check_labels(objective, most=CHECKED_ROWS)
         return objective
 
 
@@ -94,6 +95,8 @@ def checked_terms(
         )
     needs = loss.needs if isinstance(loss, LinearLoss) else Needs()
     intake, held = take_in(data, needs, functools.partial(_checked_loss, loss, params), weights)
+    if isinstance(held, Function):
+        intake = intake.with_codes(codes_of(held), held.reads(1))
     if any(part.masked is not None for part in intake.leaves):
         check_masks(intake.leaves, intake.counted_rows())
     dtypes = tuple(x.dtype for x in signature(pairs.split(types_of(params)))[1])

@@ -25,7 +25,7 @@ from scsg_jax._data.resolution import blurred_column
 from scsg_jax._implicit.inputs import Inputs, is_empty
 from scsg_jax._methods.auto import auto
 from scsg_jax._methods.interface import HostMethod, Method
-from scsg_jax._objective.build import Terms, as_arrays, checked_terms
+from scsg_jax._objective.build import CHECKED_ROWS, Terms, as_arrays, checked_terms
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._penalties.base import Penalty
 from scsg_jax._runtime.control import to_host
@@ -108,6 +108,8 @@ def pose(
         method = method.with_gap(checks.scalar("gap", checks.positive("gap", options.gap)))
     method = method._traced()
     terms, dtype = checked_terms(loss, params, data, weights, penalty), working_dtype(params)
+    reads_all = isinstance(method, HostMethod) and options.gap is None
+    terms.intake.check_codes(None if reads_all else CHECKED_ROWS)
     like = types_of(params) if pairs.is_complex(params) else None
     params = pairs.split(params)
     held = None if metrics is None else trace(pairs.taking_pairs(metrics, like), params)

@@ -22,6 +22,8 @@ def warn_of_trouble(problem: Problem, result: Result) -> None:
     if is_traced(result.status):
         return
     status, stages = int(result.status), int(result.num_stages)
+    if status == Status.DIVERGED or problem.intake.reader is not None:
+        problem.intake.check_codes()
     if status == Status.DIVERGED:
         check_labels(problem.objective)
         message = (
@@ -53,6 +55,8 @@ def warn_of_trouble(problem: Problem, result: Result) -> None:
 def warn_of_flawed_data(problem: Problem, statuses: jax.Array) -> None:
     """For many runs, of which some are meant to diverge."""
     lost = not is_traced(statuses) and (statuses == Status.DIVERGED).all()
+    if lost:
+        problem.intake.check_codes()
     if lost and (flaw := problem.intake.first_flaw()):
         checks.warn(f"every run diverged; {flaw}, so fill that in or drop the row.")
 

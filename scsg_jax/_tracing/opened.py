@@ -11,24 +11,56 @@ from scsg_jax._basics.tree import PyTree, signature, working_dtype
 from scsg_jax._runtime.settings import full_precision
 from scsg_jax._tracing.functions import Function
 from scsg_jax._tracing.layers import Layers
-from scsg_jax._tracing.operations import Operand, Operation, Place, take_apart
+from scsg_jax._tracing.operations import Edit, Operand, Operation, Place, take_apart
 
 LOOKUPS = ("gather", "dynamic_slice")
 
 
 class Opened:
-    """The arguments of its `listing` are the leaves of the function, the parameters and the row."""
+    """The arguments of its `listing` are the leaves of the function, the parameters and the row.
 
-    def __init__(self, loss: Function) -> None:
+    Attributes:
+        offsets: What is taken off some operands, which are features that are to be centred.
+        keeps_rules: Whether it has all the loss's own rules for derivatives.
+    """
+
+    def __init__(self, loss: Function, offsets: dict[Operand, jax.Array] | None = None) -> None:
         (structure, types), self.function = signature(loss), loss
+        self.offsets, self.keeps_rules = offsets or {}, True
         arguments = loss.computation.arguments[0].unflatten(loss.computation.arguments[1])
         with full_precision():
             closed = jax.make_jaxpr(lambda f, *x: f(*x))(structure.unflatten(types), *arguments)
-        self.listing, self.values = take_apart(closed, [], _body)
+        self.listing, self.values = take_apart(closed, [], self._body)
 
-    def at(self, places: Sequence[Place], params: PyTree, row: PyTree, *edit: Any) -> list[Any]:
+    def _body(self, equation: Any) -> Any:
+        """A derivative rule is kept, since its code may have kinks, unless it hides a layer."""
+        name, params = equation.primitive.name, equation.params
+        if name == "custom_jvp_call" and _holds_a_layer(params["call_jaxpr"].jaxpr):
+            self.keeps_rules = False
+            return params["call_jaxpr"]
+        return params["jaxpr"] if name in ("jit", "checkpoint", "remat2") else None
+
+    def __call__(self, params: PyTree, row: PyTree) -> jax.Array:
+        return self.at(self.listing.outputs, params, row)[0]
+
+    def at(
+        self,
+        places: Sequence[Place],
+        params: PyTree,
+        row: PyTree,
+        edit: Edit = lambda at, place, x: x,
+    ) -> list[Any]:
+        def centred(at: Operand, place: Place, x: jax.Array) -> jax.Array:
+            return edit(
+                at, place, x - self.offsets[at].astype(x.dtype) if at in self.offsets else x
+            )
+
         arguments = jax.tree.leaves(self.function) + self.function.computation.leaves(params, row)
-        return self.listing._replace(outputs=list(places)).evaluate(self.values, arguments, *edit)
+        return self.listing._replace(outputs=list(places)).evaluate(self.values, arguments, centred)
+
+    def offset_of(self, features: Place) -> Any:
+        operations, found = self.listing.operations, self.offsets.items()
+        return next((x for (k, j), x in found if operations[k].operands[j] == features), 0)
 
     def shifted(
         self, layers: Layers, places: Sequence[Place], params: PyTree, row: PyTree, shifts: Any
@@ -56,14 +88,6 @@ class Opened:
     def tables(self, layers: Layers, params: PyTree, row: PyTree) -> dict[Place, jax.Array]:
         places = list(dict.fromkeys(x.operands[0] for x in self.lookups(layers)))
         return dict(zip(places, self.at(places, params, row), strict=True))
-
-
-def _body(equation: Any) -> Any:
-    """A derivative rule is kept, since its code may have kinks, unless it would hide a layer."""
-    name, params = equation.primitive.name, equation.params
-    if name == "custom_jvp_call" and _holds_a_layer(params["call_jaxpr"].jaxpr):
-        return params["call_jaxpr"]
-    return params["jaxpr"] if name in ("jit", "checkpoint", "remat2") else None
 
 
 def _holds_a_layer(jaxpr: Any) -> bool:
