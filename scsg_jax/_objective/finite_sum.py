@@ -95,7 +95,7 @@ class FiniteSum(Objective):
         has_tol: Whether an anchor's sampling error is wanted.
         dtypes: In which the parameters are stored.
         blurred: Whether that precision loses how some column of the data varies.
-        centre: Subtracted from a linear model's features; see `centring`.
+        centre: What is subtracted from the features; see `centring`.
         has_gap: Whether the run may end on a sample.
         may_have_saddles: False if the loss is known to be convex.
     """
@@ -106,7 +106,7 @@ class FiniteSum(Objective):
     has_tol: bool = static(default=False)
     dtypes: tuple[Any, ...] = static(default=())
     blurred: Any = False
-    centre: jax.Array | None = None
+    centre: Any = None
     has_gap: bool = static(default=False)
     may_have_saddles: bool = static(default=True)
 

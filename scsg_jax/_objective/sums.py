@@ -30,7 +30,7 @@ _PROBES = 8  # for the diagonal of a table that is computed from the parameters
 
 
 def _opened(objective: AutodiffSum) -> tuple[Opened, Layers]:
-    return Opened(objective.function), layers_of(objective.function)
+    return objective.opened(), layers_of(objective.function)
 
 
 class _Curved(NamedTuple):
@@ -104,7 +104,8 @@ def in_products(
     seen, samples = dict(zip(places, curved.seen, strict=True)), []
 
     def features(use: Use, width: int) -> jax.Array:
-        own = seen[use.features].transpose(0, *(k + 1 for k in use.axes))
+        own = seen[use.features] - loss.offset_of(use.features)
+        own = own.transpose(0, *(k + 1 for k in use.axes))
         return own.reshape(count, -1, width).astype(working_dtype(params))
 
     def diagonals(use: Use, outputs: int) -> jax.Array:

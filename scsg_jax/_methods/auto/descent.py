@@ -47,6 +47,7 @@ class Found(NamedTuple):
     end: Survey  # of the batch there
     tally: Tally
     slack: jax.Array  # the rise that rounding can cause
+    spoilt: jax.Array  # the rise that it has caused, after the tally was taken
 
 
 class Iterations(NamedTuple):
@@ -97,6 +98,8 @@ def descend(
         leverage = norm_1(mul(anchor.grad, anchor.params))
         slack = (4 * xp.eps(dtype) * (leverage + penalty.value(anchor.params))).astype(dtype)
 
+    user = centring.centred(objective, None) if centring.is_written(objective) else objective
+
     def gradient(seen: Survey) -> jax.Array:
         return ravel(objective.with_ridge(seen.params, seen.grad))[0]
 
@@ -106,8 +109,8 @@ def descend(
 
     def one_round(loop: _Loop) -> _Loop:
         was, old = Tally(*loop.numbers), loop.end
-        params = centring.to_stored(objective, unravel(loop.point))
-        new = look(centring.to_local(objective, params))
+        params = centring.to_stored(user, unravel(loop.point))
+        new = look(centring.to_local(user, params))
         move = ravel(new.params)[0] - ravel(old.params)[0]
         rise, slope, end_slope = xp.once(*_rise(objective, old, new, move))
         wanted = 0 if iterations is None else iterations.least_share * xp.fmin(slope, 0)
@@ -159,7 +162,7 @@ def descend(
     numbers = xp.pack(list(tally), dtype)
     loop = _Loop(here, anchor, ravel(step.point)[0], change, numbers, pairs, solved)
     loop = while_loop(lambda loop: loop.numbers[Tally._fields.index("going")] > 0, one_round, loop)
-    return Found(loop.params, loop.end, Tally(*loop.numbers), slack)
+    return Found(loop.params, loop.end, Tally(*loop.numbers), slack, 0 * slack)
 
 
 def _rise(objective: FiniteSum, old: Survey, new: Survey, move: jax.Array) -> tuple[jax.Array, ...]:

@@ -3,7 +3,7 @@
 # The solver hands a method of this package the whole objective, and not just its public view.
 # mypy: disable-error-code="override"
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 
@@ -49,7 +49,7 @@ class Notes(NamedTuple):
     run: State  # without its memory
     old: AutoState  # of the last stage
     state: AutoState  # with this stage's batch, guide and settings
-    centre: jax.Array | None
+    centre: Any
     start: anchor.Start
     fit: Fit
     proposal: steps.Proposal
@@ -186,7 +186,7 @@ class Auto(HostMethod):
 
     def _for_steps(self, stage: Stage) -> Stage:
         own = stage.notes.proposal.inner.steps
-        if own.centre is not None and xp.known_zero(own.centre):
+        if centring.is_idle(own.centre):
             own = own._replace(centre=None)
         return Stage(None, stage.length, notes=own)
 

@@ -4,13 +4,17 @@ When a large intercept cancels a large feature, rounding each to its nearest val
 error. Stretching all parameters by a few units in the last place tries other pairs.
 """
 
+from collections.abc import Callable
+
 import jax
 
 from scsg_jax._basics import xp
-from scsg_jax._basics.algebra import add_scale, pick, sub
+from scsg_jax._basics.algebra import add_scale, norm_sq, pick, sub
 from scsg_jax._basics.tree import PyTree
 from scsg_jax._curvature.metric import Metric, Step
+from scsg_jax._curvature.survey import Survey
 from scsg_jax._methods.auto.anchor import Start
+from scsg_jax._methods.auto.descent import Found
 from scsg_jax._objective import centring
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import each, when
@@ -24,7 +28,9 @@ def well_rounded(
 ) -> Step:
     """`step`, ending at the nearby point with the least loss, if its last digits matter."""
     centre, anchor = objective.centre, start.anchor
-    if centre is None or centre.size > _MOST_FEATURES or not objective.penalty.is_elastic_net():
+    if centre is None or centring.is_written(objective):
+        return step
+    if centre.size > _MOST_FEATURES or not objective.penalty.is_elastic_net():
         return step
     eps, middle = xp.eps(jax.tree.leaves(anchor.params)[0].dtype), _ROUNDINGS // 2
 
@@ -40,3 +46,17 @@ def well_rounded(
 
     matters = metric.rounding(start.params) > xp.minimum(1e-8 * anchor.bulk, decrement / 100)
     return when(matters, best, step)
+
+
+def stored(
+    objective: FiniteSum, metric: Metric, found: Found, look: Callable[..., Survey]
+) -> Found:
+    """The end of a descent that was not rounded on the way, as the user will get it.
+
+    Effects beside a raw column are large, and their last digits would stop the descent early.
+    """
+    params = centring.to_stored(objective, found.end.params)
+    point = centring.to_local(objective, params)
+    cost = norm_sq(metric.unscaled(sub(point, found.end.params))) / 2
+    end = when(cost > 0, lambda x: look(x.params), found.end._replace(params=point))
+    return found._replace(params=params, end=end, spoilt=cost.astype(found.slack.dtype))

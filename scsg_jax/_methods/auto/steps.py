@@ -15,10 +15,11 @@ from scsg_jax._curvature.solvers.solution import Solution
 from scsg_jax._methods.auto import gap, inner
 from scsg_jax._methods.auto.anchor import Measurement, Start
 from scsg_jax._methods.auto.descent import Found, descend
-from scsg_jax._methods.auto.rounding import well_rounded
+from scsg_jax._methods.auto.rounding import stored, well_rounded
 from scsg_jax._methods.auto.state import AutoState
 from scsg_jax._methods.auto.stepper import Stepper
 from scsg_jax._methods.auto.stopping import Evidence, Remainder, Rounding
+from scsg_jax._objective import centring
 from scsg_jax._runtime.control import choose, only_if, when
 
 _CONVINCING = 3  # sampling errors, by which a batch must show that a point beats the origin
@@ -77,7 +78,9 @@ def take(
     used = measure._replace(surveys=both(measure.surveys, negated(iterates)))
     extends = stepper.may_extend()
     found = descend(objective, start.params, anchor, step, used.at, iterations, extends, due)
-    readings = found.tally.evaluations
+    if centring.is_written(objective):
+        found = stored(objective, fit.metric, found, used.at)
+    readings = found.tally.evaluations + (found.spoilt > 0)
     if plan.first_batch == n:
         return found, used, readings
 
@@ -99,7 +102,7 @@ def _if_convincing(stepper: Stepper, start: Start, found: Found) -> Found:
     first = state.progress.decrement.astype(none.dtype)
     tally = found.tally._replace(gain=none, length=none, taken=none, decrement=first, recent=first)
     convinces = (end.size == objective.size) | (progress > _CONVINCING * error)
-    return choose(convinces, found, Found(start.params, start.anchor, tally, found.slack))
+    return choose(convinces, found, Found(start.params, start.anchor, tally, found.slack, none))
 
 
 def review(stepper: Stepper, proposal: Proposal, evidence: Evidence) -> tuple[Remainder, AutoState]:

@@ -96,7 +96,7 @@ class Evidence(NamedTuple):
     @property
     def noise(self) -> jax.Array:
         """The change in f that rounding alone can make."""
-        return self.found.slack + self.rounding.stored / 40
+        return self.found.slack + self.found.spoilt + self.rounding.stored / 40
 
     @property
     def overshot(self) -> jax.Array:
@@ -161,6 +161,7 @@ def verdict(
     near = left.gap <= AIM * scale
     # The loss is itself evaluated with rounding, which hides a part of the gap.
     bound = xp.where(near, left.gap, left.bound) + evidence.rounding.stored / 800
+    bound += evidence.found.spoilt / 3
     # A warm start at the limit of precision is judged against a hundredth of an example's variance.
     least = max(1, evidence.n / optax.tree.size(evidence.anchor.params) / 100)
     enough = (bound <= _ENOUGH * evidence.relative_to(least)) | _has_faded(evidence, AIM)
