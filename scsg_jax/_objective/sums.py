@@ -22,6 +22,7 @@ from scsg_jax._runtime.control import kernel
 from scsg_jax._sampling import prng
 from scsg_jax._sampling.batches import Examples
 from scsg_jax._tracing.finding import layers_of
+from scsg_jax._tracing.flow import result_of
 from scsg_jax._tracing.layers import Layers, Use
 from scsg_jax._tracing.opened import Opened
 from scsg_jax._tracing.operations import Place, bind
@@ -163,6 +164,22 @@ def in_tables(
     wide = {place: x.astype(share.dtype) for place, x in tables.items()}
     (found,) = jax.vjp(look_up, wide)[1]([x.astype(share.dtype) for x in terms])
     return None, [found[place] for place in tables]
+
+
+def in_levels(
+    examples: Examples, objective: AutodiffSum, params: PyTree, secant: Secant
+) -> tuple[tuple[jax.Array, list[jax.Array]], None]:
+    """Each example's curvature in its one sum of effects, and its level of each factor."""
+    (loss, layers), rows = _opened(objective), objective.dense_rows(examples)
+    curved = _curved(loss, layers, rows, examples.index, params, secant, [])
+    numbered, k = params, layers.lookups[0].sum
+    for x in layers.factors:
+        numbered = x.replaced(numbered, lax.iota(jnp.int32, x.levels)[None])
+    results = [result_of(x) for x in loss.lookups(layers)]
+    levels = jax.vmap(functools.partial(loss.at, results, numbered))(rows)
+    curvatures = abs(curved.product(k, jnp.ones_like(curved.zeros[k])))[:, 0]
+    pairs = zip(levels, layers.factors, strict=True)  # a lookup may give NaN for a wrong code
+    return (curvatures, [x.ravel().astype(jnp.int32).clip(0, y.levels - 1) for x, y in pairs]), None
 
 
 def with_counts(
