@@ -61,9 +61,12 @@ class Fit(NamedTuple):
     examples: Scalar = 0  # that the fit drew
     variation: Scalar = math.nan  # about `Survey.variation`, if the fit can tell
     full_rank: Scalar = False  # whether its sample has determined every direction well
+    has_flat: Scalar = False  # whether it has found a direction without curvature, beside levels
     blind: Scalar = False  # whether some column varies too little for this P to see it
     resolution: float = ROUGH  # the share of its size by which a column must vary for that
     downhill: PyTree = None  # a d with dᵀHd = −1, or zeros, if the fit has found that on the way
+    bound: Scalar = 0.0  # the part of `least_curvature` that is proved, and not assumed
+    price: Scalar = 0.0  # the iterations that another fit would cost, if that is more than a few
 
 
 class Step(NamedTuple):

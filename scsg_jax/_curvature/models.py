@@ -8,9 +8,9 @@ import jax
 import optax
 
 from scsg_jax._basics import xp
-from scsg_jax._basics.algebra import pick, select, zeros_like
+from scsg_jax._basics.algebra import norm_1, pick, select, zeros_like
 from scsg_jax._basics.tree import PyTree, Scalar
-from scsg_jax._curvature import extents, saddle
+from scsg_jax._curvature import arrow, effects, extents, saddle
 from scsg_jax._curvature.blocks import DIAGONAL, MOST_WHITENED, PLAIN_ROWS, Shape
 from scsg_jax._curvature.factor import factoring_cost
 from scsg_jax._curvature.general import deflate, equilibrate
@@ -184,9 +184,10 @@ class Partial(NamedTuple):
             diagonal["coef"] = xp.broadcast_to(site.extents, diagonal["coef"].shape)
         return fit._replace(
             least_curvature=xp.maximum(least_curvature / fit.overdamping, fit.least_curvature),
+            bound=fit.least_curvature,
             diagonal=diagonal,
             examples=drawn + xp.real(fit.examples),
-            blind=variation < fit.resolution,
+            blind=(variation < fit.resolution) | fit.blind,
         )
 
     def downhill(
@@ -207,9 +208,13 @@ class Partial(NamedTuple):
         def search(params: PyTree) -> PyTree:
             return saddle.downhill(batch_hessian(objective, params, batch), fit.metric, key)
 
+        if fit.downhill is not None:
+            known, due = due & (norm_1(fit.downhill) > 0), due & ~(norm_1(fit.downhill) > 0)
         # Each takes the point as its operand, or XLA would do its work at every stage.
         due = when(due, suspect, (seen.params, due))[1]
         found = select(due, when(due, search, seen.params), zeros_like(seen.params))
+        if fit.downhill is not None:
+            found = select(known, fit.downhill, found)
         return found, due * saddle.num_products(found)
 
 
@@ -286,7 +291,8 @@ def model_for(objective: FiniteSum, params: PyTree) -> Model:
         return Whole(Layout(slots, least=least if least < slots else None))
 
     estimator = _estimator(objective, params)
-    if smooth and layers and not layers.products:  # nothing needs the rows that matter
+    # Nothing needs the rows that matter.
+    if smooth and layers and (estimator.fit is arrow.fit_arrow or not layers.products):
         return Partial(Layout(), estimator, min(n, 4096))
     few = n <= power_of_two(estimator.rows) and smooth
     few |= is_wide(objective, params) and (smooth or not may_be_whole(objective, params))
@@ -303,6 +309,8 @@ def _estimator(objective: FiniteSum, params: PyTree) -> Estimator:
     """The best that a large model affords. A penalty that is not smooth needs a diagonal."""
     smooth, size = objective.penalty.nonsmooth() is None, optax.tree.size(params)
     (outputs, entries, layers), least = objective.structure, 1e-5 if smooth else 1e-6
+    if effects.is_arrow(objective):
+        return Estimator(arrow.fit_arrow, 1024, least)
     if layers is not None:
         shapes = shapes_for(objective, layers)
         rows = max([1024, *(x.rows for x in shapes)])

@@ -5,6 +5,7 @@ since a sample would miss most levels.
 """
 
 import functools
+from typing import NamedTuple
 
 import jax
 
@@ -21,6 +22,8 @@ from scsg_jax._objective.finite_sum import TINY, FiniteSum, Secant
 from scsg_jax._sampling.batches import Batch, Examples
 from scsg_jax._tracing.layers import Layers, Product
 
+_BESIDE_LEVELS = 0.05  # `Fit.resolution` if they can cancel a column; a century of years has that
+
 
 def shapes_for(objective: FiniteSum, layers: Layers) -> list[Shape]:
     if objective.penalty.nonsmooth() is not None:
@@ -31,23 +34,43 @@ def shapes_for(objective: FiniteSum, layers: Layers) -> list[Shape]:
     ]
 
 
-def fit_layers(objective: AutodiffSum, site: Site, sample: Examples, key: jax.Array) -> Fit:
+class Diagonal(NamedTuple):
+    """What the ridge, the lookups and the direct uses give the Hessian's diagonal."""
+
+    measured: PyTree
+    damping: PyTree
+    plain: PyTree  # the former, with a guess in place of each zero
+
+    @property
+    def scale(self) -> PyTree:
+        return jax.tree.map(xp.rsqrt, add(self.plain, self.damping))
+
+
+def fit_diagonal(
+    objective: AutodiffSum, site: Site, sample: Examples, key: jax.Array, direct: bool
+) -> Diagonal:
     layers, params = objective.structure.layers, site.params
     assert layers is not None
-    diagonal = ridges = objective.ridge_diagonal(params)
-    damping, reads = zeros_like(params), xp.real(0)
-    if layers.direct:
+    diagonal, damping = objective.ridge_diagonal(params), zeros_like(params)
+    if direct:
         own = objective.call(sums.in_direct_uses, sample, params, site.secant, key)[1]
         diagonal = add(diagonal, jax.tree.map(lambda x: xp.nan_to_num(abs(x)), own))
     if layers.lookups:
         own, damping = _lookups(objective, layers, site, key)
-        diagonal, reads = add(diagonal, own), xp.real(site.batch_size)
+        diagonal = add(diagonal, own)
 
     def or_unseen(x: jax.Array, grad: jax.Array) -> jax.Array:
         return xp.where(x > 0, x, site.unseen_scale(grad) ** -2).astype(x.dtype) + TINY
 
-    plain = jax.tree.map(or_unseen, diagonal, site.grad)
-    scale = jax.tree.map(xp.rsqrt, add(plain, damping))
+    return Diagonal(diagonal, damping, jax.tree.map(or_unseen, diagonal, site.grad))
+
+
+def fit_layers(objective: AutodiffSum, site: Site, sample: Examples, key: jax.Array) -> Fit:
+    layers = objective.structure.layers
+    assert layers is not None
+    found = fit_diagonal(objective, site, sample, key, bool(layers.direct))
+    (diagonal, damping, plain), scale = found, found.scale
+    ridges, reads = objective.ridge_diagonal(scale), xp.real(site.batch_size) * bool(layers.lookups)
     # A level whose examples are all fitted has almost no curvature, but nothing to gain either.
     pull = jax.tree.map(lambda grad, added: grad * (added > 0), site.grad, damping)
     undamped, damped = (norm_sq(mul(pull, x)) for x in (jax.tree.map(xp.rsqrt, plain), scale))
@@ -55,6 +78,7 @@ def fit_layers(objective: AutodiffSum, site: Site, sample: Examples, key: jax.Ar
     shares = jax.tree.leaves(jax.tree.map(lambda x, s: x * s * s, ridges, scale))
     least: Scalar = smallest([xp.ones(()), *(shares[k] for x in layers.lookups for k in x.leaves)])
 
+    unheld = layers.lookups and not layers.deep and objective.penalty.ridge() is None
     fits = _blocks(objective, layers, site, sample, add(diagonal, damping), scale, key)
     return Fit(
         Layered(pooled(objective, fits[-1].scale if fits else scale), tuple(x.block for x in fits)),
@@ -62,7 +86,7 @@ def fit_layers(objective: AutodiffSum, site: Site, sample: Examples, key: jax.Ar
         largest([overdamping, *(x.overdamping for x in fits)]),
         smallest([least, *(x.from_ridge for x in fits)]),
         examples=reads,
-        resolution=max([FINE, *(x.resolution for x in fits)]),
+        resolution=max([_BESIDE_LEVELS if unheld else FINE, *(x.resolution for x in fits)]),
     )
 
 

@@ -58,8 +58,9 @@ def terms_for(
         reach = math.inf if plan.iterations == 1 else xp.where(fit.full_rank, math.inf, _NEARBY)
         bought = Terms(False, True, allowance, False, allowance / 2, math.inf, reach, plan.slack)
     else:
-        allowance = xp.minimum(plan.iterations * stretch, most)
-        bought = Terms(False, False, allowance, allowance < most, 0, 2.0, math.inf, plan.slack)
+        allowance = xp.minimum(xp.maximum(plan.iterations * stretch, 2 * fit.price), most)
+        reach = xp.where(fit.has_flat, _NEARBY, math.inf)
+        bought = Terms(False, False, allowance, allowance < most, fit.price, 2.0, reach, plan.slack)
     if plan.rented is None:
         return bought
 
