@@ -124,7 +124,8 @@ class Auto(HostMethod):
         n, plan, after = objective.size, stepper.plan, run._replace(num_stages=run.num_stages + 1)
 
         measure = Measurement.of(objective, plan, state, after)
-        rounding = Rounding.of(objective, fit.metric, seen)
+        origin = centring.to_local(objective, state.curvature.guide.origin)
+        rounding = Rounding.of(objective, fit.metric, seen, origin)
         due = (xp.asarray(stage.status) == _GO_ON) & (run.status == _GO_ON)
         found, used, readings = steps.take(stepper, proposal, carry, start, measure, rounding, due)
         variation = stepper.variation(found.tally)

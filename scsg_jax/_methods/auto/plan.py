@@ -8,6 +8,7 @@ import optax
 
 from scsg_jax._basics.logic import both
 from scsg_jax._basics.tree import PyTree, Scalar
+from scsg_jax._curvature import effects
 from scsg_jax._curvature.fisher import Fisher
 from scsg_jax._curvature.models import Model, Whole, is_wide, may_be_whole, model_for, without_pool
 from scsg_jax._data.base import on_cpu
@@ -26,6 +27,7 @@ _PROBES, _ADMISSION = 4, 30  # a survey's products for each row, and the operati
 ITERATIONS = 8  # in a stage, unless a new P costs more
 SLOW_FITS = 3  # that a uniform sample is forgiven, since they cost about as much as a survey
 LOOSE, _TIGHT = 50, 5  # `Plan.slack` without and with the whole Hessian
+_IF_EFFECTS = 0.05  # a twentieth of a standard error on a million rows
 _IF_WIDE, _IF_SMALL = 5e-3, 5e-6  # for as many digits; and for six where a stage costs little
 
 
@@ -42,6 +44,7 @@ class Plan(NamedTuple):
         price: In passes.
         solver: Of a Newton step, if the penalty is not smooth.
         inner_until: If stages take inner steps: the examples that one may draw before they end.
+        strict: Whether no least curvature is assumed. Without a bound, it iterates to rounding.
     """
 
     curvature: Model
@@ -53,6 +56,7 @@ class Plan(NamedTuple):
     price: float = 0.0
     solver: proximal.Solver | None = None
     inner_until: float | None = None
+    strict: bool = False
 
     @property
     def exact(self) -> bool:
@@ -104,7 +108,10 @@ def plan_for(objective: FiniteSum, params: PyTree) -> Plan:
         return plan._replace(solver=proximal.by_own_hessian, slack=_TIGHT, inner_until=limit)
 
     slack, layers = _IF_WIDE if is_wide(objective, params) else LOOSE, objective.structure.layers
-    plan = plan._replace(iterations=ITERATIONS, slack=slack)
+    strict = effects.has_effects(objective)
+    if effects.is_arrow(objective) or (strict and objective.penalty.ridge() is None):
+        slack = min(slack, _IF_EFFECTS)
+    plan = plan._replace(iterations=ITERATIONS, slack=slack, strict=strict)
     scattered = layers is not None and size > _LEAST_ROWS * layers.work  # a row touches too little
     streams = _streams(objective) and not objective.has_gap
     if plan.first_batch < n and pooled and not scattered and not streams:

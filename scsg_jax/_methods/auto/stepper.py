@@ -107,12 +107,27 @@ class Stepper(NamedTuple):
             return self.fit.variation
         return self.fit.variation * xp.where(self.terms.rented, xp.minimum(now.factor, 1), 1)
 
-    def left(self, first: Solution, now: Tally, rounding: Scalar) -> Left:
-        """`rounding` is the gain that proves nothing."""
+    def least_curvature(self, scale: jax.Array, rounding: Rounding) -> Scalar:
+        """If the plan is strict: the bound, or else what makes a decrement of mere rounding do."""
+        fit, anchor = self.fit, self.anchor
+        if not self.plan.strict:
+            return fit.least_curvature
+        noise = (rounding.working + xp.eps(scale.dtype) ** 2 * anchor.magnitude) / 10
+        least = xp.fmin(noise / (_SURE * AIM * scale), self._seen_curvature(rounding) / 100)
+        return xp.fmax(fit.bound, xp.fmin(least, fit.least_curvature))
+
+    def _seen_curvature(self, rounding: Rounding) -> jax.Array:
+        """That of the run's way so far. It is small if the parameters have come to cancel."""
+        params, fallen = self.anchor.params, self.state.batch.origin_value - self.anchor.value
+        fallen -= self.objective.penalty.value(params)
+        return xp.where(fallen > 0, 2 * fallen / rounding.travelled, xp.inf)
+
+    def left(self, first: Solution, now: Tally, noise: Scalar, least: Scalar) -> Left:
+        """`noise` is the gain that proves nothing, and `least` the least curvature under P."""
         terms, gain = self.terms, now.gain
-        believed = terms.exact & first.complete & (gain <= _BELIEVED * first.decrement + rounding)
+        believed = terms.exact & first.complete & (gain <= _BELIEVED * first.decrement + noise)
         held = believed & (now.length == 1) & (gain >= first.decrement / _BELIEVED)
-        least = xp.where(held, 1, self.fit.least_curvature * negated(terms.exact))
+        least = xp.where(held, 1, least * negated(terms.exact))
         decrement = now.decrement + first.excess
         if self.plan.rented is not None:
             decrement *= xp.where(terms.rented, xp.maximum(now.factor, 1), 1)
@@ -140,7 +155,7 @@ class Stepper(NamedTuple):
         def enough(now: Tally) -> jax.Array:
             """The scale is a guess at that of `Evidence`, which the stage's end will have."""
             scale = xp.minimum(fallen + now.gain, cap - xp.minimum(now.gain, cap / 2))
-            left = self.left(first, now, rounding.stored)
+            left = self.left(first, now, rounding.stored, self.least_curvature(scale, rounding))
             done = (left.gap(terms.slack) <= AIM / 2 * scale) | left.is_futile(scale, rounding)
             done |= now.decrement <= rounding.floor
             done |= (self._unfinished(left, now) < request / 4) & (now.evaluations > 2)
@@ -166,7 +181,9 @@ class Stepper(NamedTuple):
             grads = (objective.with_ridge(x.params, x.grad) for x in (anchor, evidence.found.end))
             after = fit.metric.left_after(objective, first.step, *grads)
             now = now._replace(decrement=after, recent=xp.inf)
-        left, most = self.left(first, now, 40 * evidence.noise), xp.maximum(decrement, now.gain)
+        least = self.least_curvature(scale, evidence.rounding)
+        left = self.left(first, now, 40 * evidence.noise, least)
+        most = xp.maximum(decrement, now.gain)
         rate = xp.where(left.held, left.certain / decrement, xp.inf)
 
         near, unfinished = left.gap(terms.slack), self._unfinished(left, now)
@@ -188,9 +205,14 @@ class Stepper(NamedTuple):
             grows = terms.grows & (2 * now.evaluations > terms.allowance) & ~evidence.spurious
             promising = grows & (now.evaluations >= terms.allowance)
         limit = xp.where(terms.exact, _QUADRATIC, 2)
+        margin = 100 * fit.overdamping
+        if plan.strict:  # iterations that were only cut short have shown nothing
+            margin = xp.fmax(margin, 5 / self._seen_curvature(evidence.rounding))
+            margin = xp.where(now.evaluations < terms.allowance, margin, xp.inf)
+            margin = xp.fmin(margin, 1 / least)
         remainder = Remainder(
             gap=near,
-            bound=most * xp.where(terms.exact, 1, 100 * fit.overdamping),
+            bound=most * xp.where(terms.exact, 1, margin),
             unfinished=unfinished,
             quadratic=(now.length == 1) & (now.gain <= limit * decrement),
             least_gain=AIM,

@@ -8,7 +8,7 @@ import optax
 from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import largest, sub, total, vdot
 from scsg_jax._basics.logic import negated
-from scsg_jax._basics.tree import Scalar
+from scsg_jax._basics.tree import PyTree, Scalar
 from scsg_jax._curvature.metric import Metric
 from scsg_jax._curvature.survey import Survey
 from scsg_jax._methods.auto.descent import SUM_ERROR, Found
@@ -28,6 +28,8 @@ class Rounding(NamedTuple):
     working: jax.Array
     stored: jax.Array  # in the user's dtypes
     explained: jax.Array  # Σ Pⱼⱼ xⱼ² without its largest term, which may be a constant offset
+    at_origin: jax.Array  # `working`, at the run's start
+    travelled: jax.Array  # Σ Pⱼⱼ dⱼ², for the way d from there
 
     @property
     def floor(self) -> jax.Array:
@@ -35,12 +37,14 @@ class Rounding(NamedTuple):
         return self.working / 400
 
     @staticmethod
-    def of(objective: FiniteSum, metric: Metric, anchor: Survey) -> "Rounding":
+    def of(objective: FiniteSum, metric: Metric, anchor: Survey, origin: PyTree) -> "Rounding":
         terms = jax.tree.map(xp.square, metric.unscaled(anchor.params))
         return Rounding(
             working=metric.rounding(anchor.params),
             stored=metric.rounding(anchor.params, objective.dtypes),
             explained=total(terms) - largest(terms),
+            at_origin=metric.rounding(origin),
+            travelled=metric.rounding(sub(anchor.params, origin)) / xp.eps(anchor.value.dtype) ** 2,
         )
 
 
@@ -177,6 +181,7 @@ def _fits_exactly(evidence: Evidence, decrement: jax.Array, rented: Scalar) -> j
     size, rounding = evidence.size, evidence.rounding.working
     resolved = (rounding <= 1e-7 * evidence.rounding.explained) | (size <= rounding / 8)
     warm = (evidence.progress <= 100 * rounding) & (decrement <= rounding) & negated(rented)
+    warm &= rounding <= 4 * evidence.rounding.at_origin  # or else its own steps have blurred it
     fallen = size <= 1e-8 * evidence.progress
     return (size == 0) | ((size <= 100 * rounding) & resolved & (warm | fallen))
 
