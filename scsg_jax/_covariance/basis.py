@@ -9,9 +9,11 @@ import jax
 
 from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import ravel
-from scsg_jax._basics.tree import PyTree
+from scsg_jax._basics.logic import negated
+from scsg_jax._basics.tree import PyTree, Scalar
 from scsg_jax._basics.xp import matmul
 from scsg_jax._covariance import moments
+from scsg_jax._curvature.at_minimum import Measured
 from scsg_jax._curvature.metric import Metric
 from scsg_jax._curvature.products import batch_hessian
 from scsg_jax._curvature.solvers import residuals
@@ -28,6 +30,7 @@ _AT_ONCE = 8  # solves
 class Basis(NamedTuple):
     directions: jax.Array  # rows, of which some may be zeros
     flat: jax.Array  # bool: the entries that change along a direction without curvature
+    solved: jax.Array  # whether every solve has reached its aim
 
 
 def from_hessian(metric: Hessian, targets: jax.Array) -> Basis:
@@ -38,20 +41,24 @@ def from_hessian(metric: Hessian, targets: jax.Array) -> Basis:
     leak = (_LEAK * xp.eps(scale.dtype)) ** 2 * metric.values.max() * matmul(parts, roots**2)
     leak = xp.minimum(leak, _MOST_LEAK**2 * parts.sum(axis=1))
     flat = (parts * metric.flat).sum(axis=1) > leak
-    return Basis((metric.vectors * roots).T * scale, flat | _absent(metric, targets))
+    return Basis(
+        (metric.vectors * roots).T * scale, flat | _absent(metric, targets), xp.bool_(True)
+    )
 
 
 def from_solves(
-    objective: FiniteSum, batch: Batch, params: PyTree, metric: Metric, targets: jax.Array
+    objective: FiniteSum, batch: Batch, measured: Measured, targets: jax.Array
 ) -> Basis:
     """One linear solve for each entry."""
-    solved, flat = objective.over(batch, _solve, params, metric, targets)
-    flat = flat | _absent(metric, targets) | ~xp.isfinite(solved.sum(axis=1))
-    lengths = abs((solved * targets).sum(axis=1))
-    solved = xp.where((flat | (lengths == 0))[:, None], 0, solved * xp.rsqrt(lengths)[:, None])
+    params, metric = measured.seen.params, measured.metric
+    solved, flat = objective.over(batch, _solve, params, metric, measured.bound, targets)
+    flat, lengths = flat | _absent(metric, targets), abs((solved * targets).sum(axis=1))
+    reached = (flat | xp.isfinite(lengths)).all() & negated(measured.blind)
+    solved = xp.where((flat | ~(lengths > 0))[:, None], 0, solved * xp.rsqrt(lengths)[:, None])
     values, vectors = xp.eigh(objective.over(batch, moments.measure, params, solved).hessian)
     distinct = abs(values) > 10 * objective.product_error(values.dtype) * abs(values).max()
-    return Basis(matmul((vectors * xp.where(distinct, xp.rsqrt(abs(values)), 0)).T, solved), flat)
+    turn = (vectors * xp.where(distinct, xp.rsqrt(abs(values)), 0)).T
+    return Basis(matmul(turn, solved), flat, reached)
 
 
 def _absent(metric: Metric, targets: jax.Array) -> jax.Array:
@@ -60,10 +67,15 @@ def _absent(metric: Metric, targets: jax.Array) -> jax.Array:
 
 
 def _solve(
-    objective: FiniteSum, batch: Batch, params: PyTree, metric: Metric, targets: jax.Array
+    objective: FiniteSum,
+    batch: Batch,
+    params: PyTree,
+    metric: Metric,
+    bound: Scalar,
+    targets: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
     hessian, unravel = batch_hessian(objective, params, batch), ravel(params)[1]
-    effort = residuals.Effort(_AIM, 0, residuals.most_iterations(params))
+    effort = residuals.Effort(_AIM, 0, residuals.most_iterations(params), bound)
 
     def solve(target: jax.Array) -> tuple[jax.Array, jax.Array]:
         found = residuals.attempt(hessian, metric, unravel(target), effort)

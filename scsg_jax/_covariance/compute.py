@@ -36,11 +36,12 @@ _FAR = 0.03  # gᵀH⁻¹g, over an example's squared slope at curvature 1
 
 
 class Findings(NamedTuple):
-    matrix: jax.Array  # all NaN if one of the last four is bad
+    matrix: jax.Array  # all NaN if one of the last five is bad
     offsets: jax.Array  # how far each entry is from that of the minimiser
     finite: jax.Array  # whether the loss and its gradient are
     smooth: jax.Array
     at_minimum: jax.Array
+    resolved: jax.Array  # whether the linear solves can be trusted
     clusters: jax.Array | None
 
 
@@ -64,11 +65,12 @@ def compute(
     params, targets = centring.to_local(objective, params), _local(objective, params, targets)
 
     model = Whole(Layout()) if whole else None
-    seen, metric = at_minimum.measure(objective, params, batch, None, key, model)
+    measured = at_minimum.measure(objective, params, batch, None, key, model)
+    seen, metric = measured.seen, measured.metric
     if isinstance(metric, Hessian):
-        directions, flat = basis.from_hessian(metric, targets)
+        directions, flat, resolved = basis.from_hessian(metric, targets)
     else:
-        directions, flat = basis.from_solves(objective, batch, params, metric, targets)
+        directions, flat, resolved = basis.from_solves(objective, batch, measured, targets)
 
     (here, unravel), loadings = ravel(params), matmul(targets, directions.T)
     step = -matmul(directions, ravel(objective.with_ridge(params, seen.grad))[0])
@@ -93,9 +95,10 @@ def compute(
     finite = xp.isfinite(seen.value + ravel(seen.grad)[0].sum())
     smooth = objective.is_ready_made or ~rests_on_kinks(objective, seen, batch, metric, key)
     minimum = _is_near(objective, batch, seen, metric, key) & (values[0] > -1 / _STEADY)
-    sound = finite & smooth & minimum & (count is None or count >= FEWEST_CLUSTERS)
+    sound = finite & smooth & minimum & resolved & (count is None or count >= FEWEST_CLUSTERS)
     matrix = xp.where(sound, _with_infinities(matrix, flat), xp.nan).astype(matrix.dtype)
-    return Findings(matrix, matmul(loadings, step), finite, xp.asarray(smooth), minimum, count)
+    checks = finite, xp.asarray(smooth), minimum, resolved
+    return Findings(matrix, matmul(loadings, step), *checks, count)
 
 
 def _local(objective: FiniteSum, params: PyTree, targets: jax.Array | None) -> jax.Array:
@@ -118,18 +121,21 @@ def _is_near(
     """
     params = seen.params
     probes = at_minimum.definite(metric).probes(key, num_probes(objective, params))
-
-    def squares(chunk: Examples) -> jax.Array:
-        plain, chunk = centring.applied(objective, chunk)
-        found = plain.inspect(params, chunk, probes)
-        return chunk.means([found.slopes_sq, found.curvatures])
-
-    slopes_sq, curvature = objective.mean(squares, batch)
+    slopes_sq, curvature = objective.over(batch, _squares, params, probes)
     grad, allowed = objective.with_ridge(params, seen.grad), _FAR
     if batch.size < objective.size:  # whose own minimum is elsewhere
         allowed += 3 * xp.fmax(seen.weight_sq, 1) * (optax.tree.size(params) + 5) / batch.size
     excess = vdot(grad, metric.solve(grad)) - metric.rounding(params, objective.dtypes)
     return excess * curvature <= allowed * slopes_sq
+
+
+def _squares(objective: FiniteSum, batch: Batch, params: PyTree, probes: PyTree) -> jax.Array:
+    def of_chunk(chunk: Examples) -> jax.Array:
+        plain, chunk = centring.applied(objective, chunk)
+        found = plain.inspect(params, chunk, probes)
+        return chunk.means([found.slopes_sq, found.curvatures])
+
+    return objective.mean(of_chunk, batch)
 
 
 def _with_infinities(matrix: jax.Array, flat: jax.Array) -> jax.Array:

@@ -62,6 +62,11 @@ def _cause_of_nans(found: Findings, intake: Intake) -> str | None:
             "params rests on kinks of the loss, as with abs or a hinge, and no Hessian shows "
             "those; smooth them, or use a bootstrap"
         )
+    if not found.resolved:
+        return (
+            "the Hessian is too nearly singular for its linear solves to be trusted. Centre raw "
+            "columns such as years and their powers, add a ridge, or use float64 (jax_enable_x64)"
+        )
     if not found.at_minimum:
         return (
             "params is not a minimum of this objective. Pass result.params of a run that "

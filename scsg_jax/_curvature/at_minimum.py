@@ -1,21 +1,30 @@
 """P at a point that is already fitted, for solving linear systems with the Hessian there."""
 
 import dataclasses
+import math
+from typing import NamedTuple
 
 import jax
 import optax
 
 from scsg_jax._basics import xp
-from scsg_jax._basics.tree import PyTree, strong
-from scsg_jax._curvature.metric import ABSENT, Metric
-from scsg_jax._curvature.models import Damping, Model, model_for
-from scsg_jax._curvature.survey import Guide, Survey, num_probes, survey
+from scsg_jax._basics.tree import Constant, PyTree, Scalar, strong
+from scsg_jax._curvature.metric import ABSENT, Fit, Metric
+from scsg_jax._curvature.models import Damping, Model, Whole, model_for
+from scsg_jax._curvature.survey import Guide, Survey, num_probes, skim, survey
 from scsg_jax._curvature.whole import Hessian
 from scsg_jax._objective.finite_sum import FiniteSum, Secant
 from scsg_jax._sampling import prng
-from scsg_jax._sampling.batches import Batch
+from scsg_jax._sampling.batches import Batch, Everything
 
 _PER_LEVEL = 0.1  # typical examples that are added to each looked-up level
+
+
+class Measured(NamedTuple):
+    seen: Survey
+    metric: Metric
+    bound: Scalar  # as in `residuals.Effort`
+    blind: Scalar  # whether the Hessian may have a direction that rounding hides from a solve
 
 
 def measure(
@@ -25,7 +34,7 @@ def measure(
     guide: Guide | None,
     key: jax.Array,
     model: Model | None = None,
-) -> tuple[Survey, Metric]:
+) -> Measured:
     """The batch's survey, and a P that has only the damping that keeps it definite.
 
     The guide says which examples matter. Without one, P is fitted twice if it rests on a sample.
@@ -33,29 +42,43 @@ def measure(
     model = model or model_for(objective, params)
     survey_key, fit_key, probe_key = prng.split(key, 3)
 
-    def fit(guide: Guide) -> tuple[Survey, Metric]:
-        seen = survey(objective, params, batch, guide, model.layout, survey_key)
+    def fit(guide: Guide) -> tuple[Survey, Fit]:
+        seen = objective.over(batch, _survey, params, guide, Constant(model.layout), survey_key)
         damping = Damping(Secant(0 * seen.bulk, seen.bulk), model.least_added_share)
         damping = damping._replace(level_share=_PER_LEVEL / xp.real(seen.size))
-        return seen, model.fit(objective, seen, batch, damping, guide, fit_key).metric
+        return seen, model.fit(objective, seen, batch, damping, guide, fit_key)
 
     if guide is None:
         guide = Guide.blank(objective, params)
         if model.layout.slots:
-            seen, metric = fit(guide)
+            seen, found = fit(guide)
             learnt = guide._replace(
-                probes=metric.probes(probe_key, num_probes(objective, params)),
+                probes=found.metric.probes(probe_key, num_probes(objective, params)),
                 smoothness=optax.tree.size(params),
                 typical_loss=seen.bulk,
             )
             guide = strong(learnt, guide)
-    seen, metric = fit(guide)
+    seen, found = fit(guide)
 
     def unless_absent(scale: jax.Array, grad: jax.Array) -> jax.Array:
         return xp.where((grad == 0) & (scale > ABSENT / 2), 0, scale)
 
-    scale = jax.tree.map(unless_absent, metric.scale, seen.grad)
-    return seen, dataclasses.replace(metric, scale=scale)
+    scale = jax.tree.map(unless_absent, found.metric.scale, seen.grad)
+    metric, bound = dataclasses.replace(found.metric, scale=scale), found.bound
+    return Measured(seen, metric, math.inf if isinstance(model, Whole) else bound, found.blind)
+
+
+def _survey(
+    objective: FiniteSum,
+    batch: Batch,
+    params: PyTree,
+    guide: Guide,
+    layout: Constant,
+    key: jax.Array,
+) -> Survey:
+    if isinstance(batch, Everything) and not layout.value.slots:  # the gradient is all it needs
+        return skim(objective, batch, params, guide.origin, False, False)
+    return survey(objective, params, batch, guide, layout.value, key)
 
 
 def definite(metric: Metric) -> Metric:

@@ -18,8 +18,9 @@ import optax
 
 from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import add, mul, pick, select, sub, zeros_like
+from scsg_jax._basics.logic import negated
 from scsg_jax._basics.tree import PyTree, Scalar, signature, strong, widen
-from scsg_jax._curvature import at_minimum
+from scsg_jax._curvature import at_minimum, effects
 from scsg_jax._curvature.metric import Metric, Product, random_signs
 from scsg_jax._curvature.models import is_wide
 from scsg_jax._curvature.products import batch_hessian
@@ -78,9 +79,11 @@ class Derivative(NamedTuple):
         params = centring.to_local(objective, params)
         if guide is not None:
             guide = guide._replace(origin=centring.to_local(objective, guide.origin))
-        anchor, metric = at_minimum.measure(objective, params, batch, guide, key)
+        anchor, metric, bound, blind = at_minimum.measure(objective, params, batch, guide, key)
         hessian, kinked = batch_hessian(objective, params, batch), objective.penalty.nonsmooth()
         exists = state.status != Status.DIVERGED
+        if effects.has_effects(objective):
+            effort, exists = effort._replace(bound=bound), exists & negated(blind)
         if not objective.is_ready_made:
             exists &= ~rests_on_kinks(objective, anchor, batch, metric, key)
         if kinked is None and objective.size < optax.tree.size(params):

@@ -27,7 +27,7 @@ def newton_step(X, y):
     start = np.zeros(D, np.float32)
     objective = pose(squares, start, (X, y), None, Options(), offers={Access.HOST}).objective
     with xp.using_host():
-        seen, metric = at_minimum.measure(objective, start, objective.everything(), None, WORDS)
+        seen, metric, *_ = at_minimum.measure(objective, start, objective.everything(), None, WORDS)
         return -metric.solve(seen.grad), metric
 
 

@@ -4,6 +4,7 @@ Conjugate gradients diverge if the right-hand side has a part in the null space.
 that part in the residual, and solves for the rest.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -27,6 +28,7 @@ class Effort(NamedTuple):
     aim: Scalar  # the squared relative error, in the norm of the system
     free: Scalar  # iterations that cost so little that they go on beyond the aim
     most: Scalar
+    bound: Scalar = math.inf  # on P⁻¹A's eigenvalues; 0 for none, or ∞ to go by those it has met
 
 
 class Attempt(NamedTuple):
@@ -79,7 +81,8 @@ def attempt(
         residual = add_scale(old.residual, -length, image)
         solved = add_scale(old.solved, -length, correction)
         longest = xp.maximum(old.longest, abs(length))
-        error = abs(longest * vdot(residual, solved) / vdot(solution, sub(target, residual)))
+        inverse = xp.maximum(longest, 1 / xp.maximum(zero + effort.bound, _FLAT * eps))
+        error = abs(inverse * vdot(residual, solved) / vdot(solution, sub(target, residual)))
         error = xp.where(flat, zero, error)
         return _Iterate(
             solution, residual, solved, direction, image, curvature, longest, error, old.count + 1
