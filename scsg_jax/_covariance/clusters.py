@@ -48,6 +48,10 @@ def checked_clusters(given: Any, size: int) -> Clusters:
     if labels.dtype == object:  # which may not be sortable
         seen: dict[Any, int] = {}
         labels = np.array([seen.setdefault(x, len(seen)) for x in labels])
+    if labels.dtype.kind in "iu" and labels.min() >= 0 and labels.max() < 4 * size:  # no sort
+        used = np.zeros(int(labels.max()) + 1, np.int32)
+        used[labels] = 1
+        return Clusters(used.cumsum(dtype=np.int32).take(labels) - 1, int(used.sum()))
     names, numbers = np.unique(labels, return_inverse=True)
     return Clusters(numbers.astype(np.int32), len(names))
 

@@ -125,7 +125,7 @@ class Part:
             new = np.ascontiguousarray(rows, dtype)
         usual = rows.dtype == self.values.dtype  # a source's rows may have any dtype
         rounds = jnp.issubdtype(dtype, jnp.inexact) and (usual or dtype.itemsize >= 4)
-        if not rounds and (lost := (new != rows) & self.read).any():
+        if not rounds and (lost := new != rows).any() and (lost := lost & self.read).any():
             cure = "convert it with .astype(float), or enable jax_enable_x64"
             if not usual:
                 cure = "that is the dtype of its first rows, so give every row the same one"
