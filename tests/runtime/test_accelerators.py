@@ -54,6 +54,16 @@ def layers(data, key):
     return sj.minimize(own, start, data, key=key, gap=1e-3)
 
 
+def effects(data, key):
+    """Of two crossed factors, beside columns that are centred if they are raw."""
+
+    def own(p, example):
+        a, y = example
+        return (p[0][a[0].astype(int)] + p[1][a[1].astype(int)] + p[2] @ a[2:5] - y) ** 2
+
+    return sj.minimize(own, (jnp.zeros(900), jnp.zeros(300), jnp.zeros(3)), data, key=key)
+
+
 def standard_errors(data, key):
     small = sj.covariance(loss, jnp.ones(D), data, batch_size=10**5, key=key)
     return small, sj.covariance(SOFTMAX, SOFTMAX.init(data), data, of=lambda p: p["coef"][0, :3])
@@ -88,6 +98,7 @@ PROGRAMS = {
     "auto, linear": minimize(sj.auto(), SOFTMAX),
     "auto, lasso": minimize(sj.auto(), SOFTMAX, penalty=sj.penalties.l1(0.1)),
     "auto, layers": layers,
+    "auto, effects": effects,
     "gradient": gradient,
     "second derivative": second_derivative,
     "standard errors": standard_errors,
