@@ -75,7 +75,7 @@ def attempt(
         direction = add_scale(old.solved, carried, old.direction)
         image = add_scale(bent, carried, old.image)
         correction = metric.solve(image)
-        flat = abs(curvature) <= _FLAT * eps * vdot(old.residual, old.solved)
+        flat = abs(curvature) <= _FLAT * eps * abs(vdot(old.residual, old.solved))
         length = xp.where(flat, zero, curvature / vdot(image, correction))
         solution = add_scale(old.solution, length, direction)
         residual = add_scale(old.residual, -length, image)
