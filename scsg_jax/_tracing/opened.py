@@ -38,6 +38,8 @@ class Opened:
         if name == "custom_jvp_call" and _holds_a_layer(params["call_jaxpr"].jaxpr):
             self.keeps_rules = False
             return params["call_jaxpr"]
+        if name == "unstack":
+            return _as_slices(equation.invars[0].aval, params["axis"])
         return params["jaxpr"] if name in ("jit", "checkpoint", "remat2") else None
 
     def __call__(self, params: PyTree, row: PyTree) -> jax.Array:
@@ -88,6 +90,15 @@ class Opened:
     def tables(self, layers: Layers, params: PyTree, row: PyTree) -> dict[Place, jax.Array]:
         places = list(dict.fromkeys(x.operands[0] for x in self.lookups(layers)))
         return dict(zip(places, self.at(places, params, row), strict=True))
+
+
+def _as_slices(aval: Any, axis: int) -> Any:
+    """`a, b = x` is one operation in newer releases of JAX, and a slice for each in older ones."""
+
+    def parts(x: jax.Array) -> list[jax.Array]:
+        return [lax.index_in_dim(x, k, axis, keepdims=False) for k in range(x.shape[axis])]
+
+    return jax.make_jaxpr(parts)(jax.ShapeDtypeStruct(aval.shape, aval.dtype))
 
 
 def _holds_a_layer(jaxpr: Any) -> bool:

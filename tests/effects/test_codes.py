@@ -44,6 +44,15 @@ def test_a_column_of_a_matrix_and_a_shift_are_followed():
         fit(table, lambda p, row: (p[row[1].astype(int) - 1] - row[0]) ** 2)
 
 
+def test_codes_that_are_unpacked_are_followed():
+    def unpacking(p, row):
+        first, second = row[0]
+        return (p[first] - p[second] - row[1]) ** 2
+
+    with pytest.raises(ValueError, match="holds 8 in row 77, column 1"):
+        fit((np.column_stack([CODES, with_code(8)["shop"]]), Y), unpacking)
+
+
 def test_codes_are_checked_as_they_are_read_from_disk(tmp_path):
     np.save(tmp_path / "shop.npy", with_code(8)["shop"])
     with pytest.raises(ValueError, match="holds 8 in row 77"):
