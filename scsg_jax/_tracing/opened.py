@@ -1,6 +1,6 @@
 """A loss with its nested calls entered, which gives access to what it computes on the way."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from typing import Any
 
 import jax
@@ -51,6 +51,7 @@ class Opened:
         params: PyTree,
         row: PyTree,
         edit: Edit = lambda at, place, x: x,
+        only: Set[int] | None = None,
     ) -> list[Any]:
         def centred(at: Operand, place: Place, x: jax.Array) -> jax.Array:
             return edit(
@@ -58,7 +59,8 @@ class Opened:
             )
 
         arguments = jax.tree.leaves(self.function) + self.function.computation.leaves(params, row)
-        return self.listing._replace(outputs=list(places)).evaluate(self.values, arguments, centred)
+        listing = self.listing._replace(outputs=list(places))
+        return listing.evaluate(self.values, arguments, centred, only)
 
     def offset_of(self, features: Place) -> Any:
         operations, found = self.listing.operations, self.offsets.items()

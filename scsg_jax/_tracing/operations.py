@@ -6,7 +6,7 @@ two traces that differ only in those have the same operations.
 
 import collections
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Set
 from typing import Any, NamedTuple
 
 import jax
@@ -62,18 +62,37 @@ class Listing(NamedTuple):
     outputs: list[Place]
     reads: list[Read]  # of each argument
 
+    def needed(self, given: Set[Place] = frozenset()) -> frozenset[int]:
+        """The operations that the outputs depend on, if some values are `given`."""
+        wanted, found = set(self.outputs), set()
+        for number, x in reversed(list(enumerate(self.operations))):
+            if any(Place("result", k) in wanted for k in x.results):
+                found.add(number)
+                wanted.update(set(x.operands) - given)
+        return frozenset(found)
+
     def evaluate(
-        self, values: Values, arguments: Sequence[Any], edit: Edit = lambda at, place, x: x
+        self,
+        values: Values,
+        arguments: Sequence[Any],
+        edit: Edit = lambda at, place, x: x,
+        only: Set[int] | None = None,
     ) -> list[Any]:
-        """`edit(operand, place, value)` gives what an operation gets for a value."""
+        """`edit(operand, place, value)` gives what an operation gets for a value.
+
+        If there are `only` some operations to run, the results of the others are None.
+        """
         results: list[Any] = []
         tables: dict[Any, Any] = {name: jnp.unstack(x) for name, x in values.numbers.items()}
         tables |= {"argument": arguments, "array": values.arrays, "result": results}
         tables["fixed"] = self.fixed
         mesh, names = jax.sharding.get_abstract_mesh(), source_info_util.current_name_stack()
-        for number, (primitive, params, operands, _, context, source, *_) in enumerate(
+        for number, (primitive, params, operands, own, context, source, *_) in enumerate(
             self.operations
         ):
+            if only is not None and number not in only:
+                results += [None] * len(own)
+                continue
             given = [
                 edit((number, k), x, tables[x.table][x.number]) for k, x in enumerate(operands)
             ]
