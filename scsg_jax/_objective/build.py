@@ -30,7 +30,7 @@ from scsg_jax._data.parts import Unusable
 from scsg_jax._data.weights import with_weights
 from scsg_jax._losses.linear import HeldLoss, LinearLoss
 from scsg_jax._objective.autodiff import AutodiffSum
-from scsg_jax._objective.finite_sum import FiniteSum
+from scsg_jax._objective.finite_sum import SMALL_MODEL, FiniteSum
 from scsg_jax._objective.linear import LinearSum
 from scsg_jax._penalties.base import Mask, Penalty
 from scsg_jax._runtime.control import to_host
@@ -42,6 +42,7 @@ from scsg_jax._tracing.finding import param_types
 from scsg_jax._tracing.functions import Function
 from scsg_jax._tracing.layers import Layers
 from scsg_jax._tracing.reads import Read
+from scsg_jax._tracing.tail import Tail, tail_of
 
 CHECKED_ROWS = 2**14  # looked at before a run, so that starting one does not cost O(n)
 _MOST_CHUNK_BYTES = 2**27
@@ -68,13 +69,24 @@ class Terms(NamedTuple):
         if data.on_host:  # where each of many kernels would move the loss's arrays again
             loss, penalty = jax.device_put(loss), to_host(penalty)
         kind = LinearSum if isinstance(self.loss, HeldLoss) else AutodiffSum
-        objective = kind(data, penalty, loss, has_tol, self.dtypes, np.False_)
+        objective: FiniteSum = kind(data, penalty, loss, has_tol, self.dtypes, np.False_)
         if objective.is_ready_made or (kind is AutodiffSum and is_convex(self.loss)):
             objective = dataclasses.replace(objective, may_have_saddles=False)
+        objective = with_its_tail(objective)
         if (layers := objective.structure.layers) is not None:
             objective = dataclasses.replace(objective, data=_paced(data, layers, loss))
         check_labels(objective, most=CHECKED_ROWS)
         return objective
+
+
+def with_its_tail(objective: FiniteSum) -> FiniteSum:
+    if not (isinstance(objective, AutodiffSum) and objective.may_have_saddles):
+        return objective
+    return dataclasses.replace(objective, tail=small_tail(objective.function))
+
+
+def small_tail(loss: Function) -> Tail | None:
+    return tail_of(loss) if sum(x.size for x in param_types(loss)) <= SMALL_MODEL else None
 
 
 def _paced(data: Data, layers: Layers, loss: Function) -> Data:

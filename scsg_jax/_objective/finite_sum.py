@@ -23,6 +23,7 @@ from scsg_jax._tracing.cost import Cost
 from scsg_jax._tracing.derivatives import Modes
 from scsg_jax._tracing.layers import Layers
 from scsg_jax._tracing.straight import is_straight
+from scsg_jax._tracing.tail import Tail
 
 _GRADIENT_BYTES = 2**23  # the most that per-example gradients take at once
 _HELD_BYTES = 2**25  # and that the intermediate values of a loss do, on a CPU
@@ -98,6 +99,7 @@ class FiniteSum(Objective):
         centre: What is subtracted from the features; see `centring`.
         has_gap: Whether the run may end on a sample.
         may_have_saddles: False if the loss is known to be convex.
+        tail: That of a small model which is not linear, if it has one.
     """
 
     data: Data
@@ -109,6 +111,7 @@ class FiniteSum(Objective):
     centre: Any = None
     has_gap: bool = static(default=False)
     may_have_saddles: bool = static(default=True)
+    tail: Tail | None = static(default=None)
 
     # What a subclass defines, beside the compact gradients of `Objective`.
 

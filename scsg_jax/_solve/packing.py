@@ -16,6 +16,7 @@ from jax.tree_util import Partial
 from scsg_jax._basics import xp
 from scsg_jax._basics.tree import PyTree, flatten, is_traced, types_of, wide_types
 from scsg_jax._objective.autodiff import AutodiffSum
+from scsg_jax._objective.build import with_its_tail
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._penalties.base import Mask
 from scsg_jax._runtime.control import to_device, to_host
@@ -79,12 +80,13 @@ class Packing(NamedTuple):
         loss = with_merged_terms(loss)
         flags, firsts = objective.penalty.flags(self.types), [group[0] for group in self.groups]
         mask = Mask.of(Packed([flags[k] for k in firsts]))  # type: ignore[misc]
-        return dataclasses.replace(
+        packed = dataclasses.replace(
             objective,
             function=jax.device_put(loss) if objective.data.on_host else loss,
             penalty=dataclasses.replace(objective.penalty, masks=(mask,)),
             dtypes=tuple(objective.dtypes[k] for k in firsts),
         )
+        return with_its_tail(packed)
 
     def function(self, function: Function, types: PyTree, *others: PyTree) -> Function:
         """The same function of packed parameters, where it took ones of these `types`."""
