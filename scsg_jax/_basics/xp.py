@@ -127,6 +127,13 @@ def matmul(a: Any, b: Any) -> Any:
     return precision.by_platform(product) if max(a.size, b.size) >= precision.LARGE else product()
 
 
+def small_matmul(a: Any, b: Any) -> Any:
+    """Of two matrices. Under `vmap`, XLA's CPU back end takes a microsecond for each tiny one."""
+    if _ON_HOST.get() or len(b) > 12:
+        return matmul(a, b)
+    return (a[:, :, None] * b).sum(axis=1)
+
+
 def diagonal_of(matrix: Any) -> Any:
     """As a sum, which compiles faster than the gather of `diag`."""
     if _ON_HOST.get():

@@ -26,7 +26,7 @@ from scsg_jax._tracing.cost import IN_A_PRODUCT
 _MOST_PASSES = 4  # that the whole matrix may cost
 _MOST_HELD = 2**23  # entries of the examples' gradients
 _PRIOR_ROWS = 8  # with fewer rows, a diagonal tells less than that all units may be alike
-_LEAST_RATIO = 1e-3  # of the Hessian to the whole matrix, along any direction
+LEAST_RATIO = 1e-3  # of the Hessian to the whole matrix, along any direction
 _COMMON = 0.01  # of the mean gradient's square stays, for a parameter on which examples agree
 _FADING = 1e-3  # the least share of a diagonal entry that a stage keeps, so that none runs away
 _SWEEPS = 8  # that take the strong directions out of a probe
@@ -129,7 +129,7 @@ def _fit_whole(objective: AutodiffSum, site: Site, examples: Examples, key: jax.
     resolved = _hides_nothing(rows, masses, added, root, key) & ~_may_be_a_saddle(
         objective, squares
     )
-    least = _LEAST_RATIO * xp.where(resolved, 1, bounded)
+    least = LEAST_RATIO * xp.where(resolved, 1, bounded)
     return fit._replace(metric=Factored(fit.metric.scale, root), least_curvature=least)
 
 

@@ -222,7 +222,12 @@ def _terms(
         return both[0], objective.values(both[0], chunk)
 
     at_origin = when(with_origin, evaluate, (origin, values))[1]
-    return [values, abs(values), xp.sqrt(xp.sqrt(abs(values))), at_origin]
+    return [*moments(values), at_origin]
+
+
+def moments(values: jax.Array) -> list[jax.Array]:
+    """Their means are the first of a survey's."""
+    return [values, abs(values), xp.sqrt(xp.sqrt(abs(values)))]
 
 
 def _empty_pool(objective: FiniteSum, params: PyTree, layout: Layout) -> Any:
