@@ -112,7 +112,7 @@ def descend(
         params = centring.to_stored(user, unravel(loop.point))
         new = look(centring.to_local(user, params))
         move = ravel(new.params)[0] - ravel(old.params)[0]
-        rise, slope, end_slope = xp.once(*_rise(objective, old, new, move))
+        rise, slope, end_slope = xp.once(*rise_along(objective, old, new, move))
         wanted = 0 if iterations is None else iterations.least_share * xp.fmin(slope, 0)
         good, first = rise <= slack + wanted, was.evaluations == 0
         params, end = choose(good, (params, new), (loop.params, old))
@@ -165,7 +165,9 @@ def descend(
     return Found(loop.params, loop.end, Tally(*loop.numbers), slack, 0 * slack)
 
 
-def _rise(objective: FiniteSum, old: Survey, new: Survey, move: jax.Array) -> tuple[jax.Array, ...]:
+def rise_along(
+    objective: FiniteSum, old: Survey, new: Survey, move: jax.Array
+) -> tuple[jax.Array, ...]:
     """Of the objective along a `move`, and its first-order part at either end."""
     change = objective.penalty.change(new.params, old.params)
     first, last = (xp.matmul(move, ravel(x.grad)[0]) for x in (old, new))

@@ -22,7 +22,7 @@ from scsg_jax._methods.auto.stopping import Evidence, Remainder, Rounding
 from scsg_jax._objective import centring
 from scsg_jax._runtime.control import choose, only_if, when
 
-_CONVINCING = 3  # sampling errors, by which a batch must show that a point beats the origin
+CONVINCING = 3  # sampling errors, by which a batch must show that a point beats the origin
 
 
 class Proposal(NamedTuple):
@@ -101,7 +101,7 @@ def _if_convincing(stepper: Stepper, start: Start, found: Found) -> Found:
     none = zeros_like(found.tally.gain)
     first = state.progress.decrement.astype(none.dtype)
     tally = found.tally._replace(gain=none, length=none, taken=none, decrement=first, recent=first)
-    convinces = (end.size == objective.size) | (progress > _CONVINCING * error)
+    convinces = (end.size == objective.size) | (progress > CONVINCING * error)
     return choose(convinces, found, Found(start.params, start.anchor, tally, found.slack, none))
 
 

@@ -44,12 +44,16 @@ class Terms(NamedTuple):
     slack: Scalar
 
 
+def most_iterations(operations: float) -> float:
+    """In one stage, if each takes so many `operations`."""
+    return min(max(_MOST_OPERATIONS / operations, 32), _MOST_ITERATIONS)
+
+
 def terms_for(
     objective: FiniteSum, plan: Plan, state: AutoState, fit: Fit, spent: jax.Array
 ) -> Terms:
     """`spent` is the run's gradient passes so far."""
-    stretch, most = state.steps.stretch, _MOST_OPERATIONS / objective.size / objective.cost.gradient
-    most = min(max(most, 32), _MOST_ITERATIONS)
+    stretch, most = state.steps.stretch, most_iterations(objective.size * objective.cost.gradient)
     if plan.exact:
         allowance: Scalar = min(plan.iterations, most)
         if allowance > 1 and plan.rented is None and objective.may_have_saddles:

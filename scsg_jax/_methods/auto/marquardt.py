@@ -1,0 +1,110 @@
+"""Levenberg and Marquardt's steps, for a loss with a convex tail.
+
+A step d minimises the Gauss–Newton model plus λ F Σ (dⱼ / sⱼ)², for the size F of the objective and
+the size sⱼ of each parameter. So the trust region bounds relative changes. It knows nothing of
+units, and unlike one that is scaled by the Jacobian, it holds a parameter that the model ignores.
+"""
+
+from typing import NamedTuple
+
+import jax
+
+from scsg_jax._basics import xp
+from scsg_jax._basics.algebra import ravel, zeros_like
+from scsg_jax._basics.tree import PyTree, Scalar
+from scsg_jax._basics.xp import matmul
+from scsg_jax._curvature.gauss_newton import Look, Seen, first_basis
+from scsg_jax._curvature.survey import Survey
+from scsg_jax._methods.auto.descent import rise_along
+from scsg_jax._objective import centring
+from scsg_jax._objective.finite_sum import FiniteSum
+from scsg_jax._runtime.control import choose, while_loop
+from scsg_jax._sampling import prng
+
+_AIM = 1e-8  # of F: a step that predicts less is left to the Hessian
+NEAR = 1e-4  # and so is one that predicts less than this, if the steps converge only linearly
+_KICK = 0.05  # the random part of the first step, as a share of its length
+
+
+class Tally(NamedTuple):
+    """All are floats, so that one kernel can compute them."""
+
+    going: jax.Array
+    unfinished: jax.Array  # whether only the allowance has ended the steps
+    evaluations: jax.Array
+    first_value: jax.Array  # of the objective
+    gain: jax.Array  # since then
+    damping: jax.Array  # λ
+    growth: jax.Array  # of λ at the next refusal
+    predicted: jax.Array  # the gain of the step that is tried next
+
+
+class _Loop(NamedTuple):
+    best: Seen
+    point: jax.Array  # to try next
+    basis: jax.Array  # to measure it in
+    least_sizes: jax.Array
+    numbers: jax.Array  # the tally
+
+
+def descend(
+    objective: FiniteSum,
+    look: Look,
+    params: PyTree,
+    allowance: Scalar,
+    kick: jax.Array | None,
+    due: Scalar,
+) -> tuple[Survey, Tally]:
+    """The best point of at most `allowance`. With the key `kick`, the steps leave any symmetry."""
+    (start, unravel), penalty = ravel(params), objective.penalty
+    dtype, eps = start.dtype, xp.eps(start.dtype)
+
+    def one_round(loop: _Loop) -> _Loop:
+        was, old = Tally(*loop.numbers), loop.best.survey
+        stored = centring.to_stored(objective, unravel(loop.point))
+        new = look(stored, loop.basis)
+        move = ravel(stored)[0] - ravel(old.params)[0]
+        gain, first = -rise_along(objective, old, new.survey, move)[0], was.evaluations == 0
+        good = first | ((gain > 0) & xp.isfinite(new.matrix.sum()))
+        eased = xp.fmax(1 - (2 * gain / was.predicted - 1) ** 3, 1 / 3)  # Nielsen's rule
+        damping = was.damping * xp.where(first, 1, xp.where(good, eased, was.growth))
+        gain, good, damping = xp.once(gain, good, xp.maximum(damping, eps**2))
+
+        best = choose(good, new, loop.best)
+        here, charge = best.survey.params, penalty.value(best.survey.params)
+        point, grad = ravel(here)[0], ravel(objective.with_ridge(here, best.survey.grad))[0]
+        size = best.survey.magnitude + charge
+        # A parameter that starts at 0 has the size of a move that would double the loss, up to 1.
+        natural = xp.fmin(xp.sqrt(2 * size / xp.diagonal_of(best.matrix)), 1)
+        least = xp.where(first & (start == 0), natural, loop.least_sizes)
+        damped = best.damped(size, damping, xp.maximum(abs(point), least))
+
+        slopes = aim = matmul(damped.basis, grad) / (2 * size)
+        if kick is not None:
+            signs = prng.signs(kick, slopes.shape, 0).astype(dtype)
+            aim = slopes + first * _KICK * xp.sqrt((slopes**2).mean()) * signs
+        step = -matmul(aim, damped.basis)
+        predicted = size * matmul(slopes, slopes + matmul(damped.share, slopes))
+
+        free = (damped.num_held < 0.5) | (damping <= eps**2)
+        idle = (predicted <= _AIM * size) | (abs(step) <= eps * abs(point)).all()
+        slow = (predicted <= NEAR * size) & (predicted > was.predicted / 4) & ~first
+        done = (idle & (free | ~good)) | (slow & free) | ~xp.isfinite(predicted)
+        now = Tally(
+            going=~done & (was.evaluations + 1 < allowance),
+            unfinished=~done,
+            evaluations=was.evaluations + 1,
+            first_value=xp.where(first, best.survey.value + charge, was.first_value),
+            gain=was.gain + xp.where(good & ~first, gain, 0),
+            damping=damping,
+            growth=xp.where(good, 2, 2 * was.growth),
+            predicted=predicted,
+        )
+        return _Loop(best, point + step, damped.basis, least, xp.pack(list(now), dtype))
+
+    basis, zero = first_basis(start), xp.zeros((), dtype)
+    nothing = Survey(params, zeros_like(params), xp.zeros(5, dtype), xp.int32(0), None)
+    tally = Tally(*[zero] * len(Tally._fields))._replace(going=due, damping=zero + 1)
+    loop = _Loop(Seen(nothing, basis, basis), start, basis, abs(start), xp.pack(list(tally), dtype))
+    loop = while_loop(lambda loop: Tally(*loop.numbers).going > 0, one_round, loop)
+    return loop.best.survey, Tally(*loop.numbers)
