@@ -7,9 +7,10 @@ from typing import NamedTuple
 import jax
 
 from scsg_jax._basics import xp
-from scsg_jax._basics.algebra import all_finite, select
+from scsg_jax._basics.algebra import all_finite, ravel, select
 from scsg_jax._basics.logic import both, either, negated
 from scsg_jax._basics.tree import Constant, PyTree, Scalar
+from scsg_jax._curvature.gauss_newton import GaussNewton, first_basis
 from scsg_jax._curvature.models import Whole
 from scsg_jax._curvature.survey import Guide, Layout, Survey, skim, survey
 from scsg_jax._methods.auto.descent import SUM_ERROR
@@ -56,6 +57,9 @@ class Measurement(NamedTuple):
     def at(self, params: PyTree, with_origin: Scalar = False) -> Survey:
         objective, plan, n = self.objective, self.plan, self.objective.size
         layout = plan.curvature.layout
+        skims_all = xp.on_host() and plan.first_batch == n and not self.surveys
+        if skims_all and isinstance(plan.rented, GaussNewton):
+            return _with_the_jacobian(objective, plan.rented, params, layout)
         guide = self.guide._replace(origin=centring.to_local(objective, self.guide.origin))
         compare = with_origin if plan.first_batch < n and with_origin is not False else None
         always_whole = plan.curvature == Whole(Layout()) and plan.rented is None
@@ -82,6 +86,16 @@ class Measurement(NamedTuple):
         if quick is not objective:
             gathers = either(gathers, ~all_finite((found.means, found.grad)))
         return on_the_batch(both(plain, gathers), _skim, False)
+
+
+def _with_the_jacobian(
+    objective: FiniteSum, tangent: GaussNewton, params: PyTree, layout: Layout
+) -> Survey:
+    """A skim by the kernel that the run has already compiled."""
+    basis = first_basis(ravel(params)[0])
+    seen = tangent.measure(objective, objective.everything(), params, basis).survey
+    blank = Survey.blank(objective, params, layout)
+    return seen._replace(means=xp.append(seen.means[:4], blank.means[4:]), pool=blank.pool)
 
 
 def _survey(

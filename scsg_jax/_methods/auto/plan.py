@@ -10,6 +10,7 @@ from scsg_jax._basics.logic import both
 from scsg_jax._basics.tree import PyTree, Scalar
 from scsg_jax._curvature import effects
 from scsg_jax._curvature.fisher import Fisher
+from scsg_jax._curvature.gauss_newton import GaussNewton
 from scsg_jax._curvature.models import Model, Whole, is_wide, may_be_whole, model_for, without_pool
 from scsg_jax._data.base import on_cpu
 from scsg_jax._methods.auto import proximal
@@ -23,6 +24,7 @@ _FREE_PASSES, _FREE_OPERATIONS = 2, 2**25  # a P that costs less than either is 
 _FITS = 2  # that a run needs after a purchase: one to move by, and one to vouch for the result
 _LEAST_PRICE = 24  # passes, which even a well-conditioned problem may need
 _FEW_LEVELS = 32
+_CHEAP_JACOBIAN = 8  # passes
 _PROBES, _ADMISSION = 4, 30  # a survey's products for each row, and the operations of its pool
 ITERATIONS = 8  # in a stage, unless a new P costs more
 SLOW_FITS = 3  # that a uniform sample is forgiven, since they cost about as much as a survey
@@ -44,6 +46,7 @@ class Plan(NamedTuple):
         price: In passes.
         solver: Of a Newton step, if the penalty is not smooth.
         inner_until: If stages take inner steps: the examples that one may draw before they end.
+        tangent: The model that Levenberg–Marquardt steps approach a minimum by, if it has one.
         strict: Whether no least curvature is assumed. Without a bound, it iterates to rounding.
     """
 
@@ -52,10 +55,11 @@ class Plan(NamedTuple):
     minibatch: int
     slack: float = LOOSE
     iterations: int = 1
-    rented: Fisher | None = None
+    rented: Fisher | GaussNewton | None = None
     price: float = 0.0
     solver: proximal.Solver | None = None
     inner_until: float | None = None
+    tangent: GaussNewton | None = None
     strict: bool = False
 
     @property
@@ -131,7 +135,18 @@ def _small(objective: FiniteSum, size: int, model: Whole, minibatch: int) -> Pla
     later = max(first, _first_batch(objective, rows, minibatch, iterates=True))
     plan = _renting(objective, size, Plan(model, later, minibatch, slack, max(passes, ITERATIONS)))
     iterations = min(passes, ITERATIONS) if passes > _FREE_PASSES and not model.layout.slots else 1
-    return plan or Plan(model, first, minibatch, slack, iterations)
+    plan = plan or Plan(model, first, minibatch, slack, iterations)
+    return plan if objective.tail is None else _with_a_tail(objective, size, plan)
+
+
+def _with_a_tail(objective: FiniteSum, size: int, plan: Plan) -> Plan:
+    rows = plan.first_batch
+    tangent = GaussNewton.of(objective, size, rows)
+    operations = tangent.cost(rows, size)
+    if operations > max(_FREE_OPERATIONS, _CHEAP_JACOBIAN * rows * objective.cost.gradient):
+        return plan
+    tangent = tangent._replace(is_rented=plan.rented is not None)
+    return plan._replace(tangent=tangent, rented=plan.rented and tangent)
 
 
 def _renting(objective: FiniteSum, size: int, plan: Plan) -> Plan | None:
