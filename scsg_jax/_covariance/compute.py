@@ -16,7 +16,7 @@ from scsg_jax._basics.tree import PyTree, widen
 from scsg_jax._basics.xp import matmul
 from scsg_jax._covariance import basis, moments
 from scsg_jax._covariance.clusters import Clusters
-from scsg_jax._curvature import at_minimum, saddle
+from scsg_jax._curvature import at_minimum, saddle, underflow
 from scsg_jax._curvature.metric import Metric
 from scsg_jax._curvature.models import Whole
 from scsg_jax._curvature.survey import Layout, Survey, num_probes
@@ -36,9 +36,10 @@ _FAR = 0.03  # gᵀH⁻¹g, over an example's squared slope at curvature 1
 
 
 class Findings(NamedTuple):
-    matrix: jax.Array  # all NaN if one of the last five is bad
+    matrix: jax.Array  # all NaN if one of the last six is bad
     offsets: jax.Array  # how far each entry is from that of the minimiser
     finite: jax.Array  # whether the loss and its gradient are
+    in_range: jax.Array  # whether the squares of its slopes are clear of underflow
     smooth: jax.Array
     at_minimum: jax.Array
     resolved: jax.Array  # whether the linear solves can be trusted
@@ -95,9 +96,11 @@ def compute(
     finite = xp.isfinite(seen.value + ravel(seen.grad)[0].sum())
     smooth = objective.is_ready_made or ~rests_on_kinks(objective, seen, batch, metric, key)
     minimum = _is_near(objective, batch, seen, metric, key) & (values[0] > -1 / _STEADY)
-    sound = finite & smooth & minimum & resolved & (count is None or count >= FEWEST_CLUSTERS)
+    in_range = ~underflow.is_too_small(params, seen.magnitude, metric.rounding(params))
+    sound = finite & in_range & smooth & minimum & resolved
+    sound &= count is None or count >= FEWEST_CLUSTERS
     matrix = xp.where(sound, _with_infinities(matrix, flat), xp.nan).astype(matrix.dtype)
-    checks = finite, xp.asarray(smooth), minimum, resolved
+    checks = finite, in_range, xp.asarray(smooth), minimum, resolved
     return Findings(matrix, matmul(loadings, step), *checks, count)
 
 

@@ -57,6 +57,11 @@ def warn_of_trouble(found: Findings, estimate: PyTree, intake: Intake, sampled: 
 def _cause_of_nans(found: Findings, intake: Intake) -> str | None:
     if not found.finite:
         return intake.first_flaw() or "the loss or its gradient is not finite at params"
+    if not found.in_range:
+        return (
+            "the loss is so small that its squares underflow. Rescale the data and the parameters "
+            "to be nearer 1, or use float64 (jax_enable_x64)"
+        )
     if not found.smooth:
         return (
             "params rests on kinks of the loss, as with abs or a hinge, and no Hessian shows "

@@ -41,7 +41,7 @@ class Site(NamedTuple):
     batch: Batch | None = None  # for a fit that reads all of it
     spare_passes: Scalar = 0  # what a better P may cost
     level_share: Scalar = None  # in place of `added_share` for lookups, whose diagonal is exact
-    wariness: Scalar = 0.0  # the share of `saddle.cancelled` that an indefinite Hessian gets
+    wariness: Scalar = 0.0  # the share of `saddle.cancelled` for an indefinite Hessian, or None
 
     def unseen_scale(self, grad: jax.Array) -> jax.Array:
         """1/√curvature for a direction that the sample missed, from its batch gradient.

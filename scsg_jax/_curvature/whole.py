@@ -12,8 +12,9 @@ from scsg_jax._basics.xp import matmul
 from scsg_jax._curvature import eigen, saddle
 from scsg_jax._curvature.factor import inverse_factor
 from scsg_jax._curvature.metric import ABSENT, Fit, Metric, Site, Step, random_signs
+from scsg_jax._curvature.underflow import least_loss
 from scsg_jax._objective import centring
-from scsg_jax._objective.finite_sum import TINY, FiniteSum
+from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import each, program, when, while_noted
 from scsg_jax._sampling.batches import Batch, Examples
 
@@ -162,7 +163,9 @@ def fit_hessian(objective: FiniteSum, site: Site, sample: Batch, sampled: bool =
         return (known.found.rounds < 0) | (~known.sound & eigen.needs_a_round(known.found, error))
 
     # Any scale will do at first, if it keeps the products within range.
-    guess = xp.where(grad == 0, 1, xp.minimum(xp.sqrt(site.typical_loss + TINY) / abs(grad), 1e8))
+    least = least_loss(grad.dtype)
+    guess = xp.minimum(xp.sqrt(site.typical_loss + least) / abs(grad), 1e-3 * least**-0.41)
+    guess = xp.where(grad == 0, 1, guess)
     guess = (guess if ridge is None else xp.minimum(guess, xp.rsqrt(ridge))).astype(grad.dtype)
     zeros, yes = xp.zeros_like(grad), xp.ones(size, bool)
     axes = eigen.Eigen(identity, zeros + 1, zeros, zeros, xp.int32(-1))
@@ -185,7 +188,7 @@ def fit_hessian(objective: FiniteSum, site: Site, sample: Batch, sampled: bool =
 
     by_factor = found.vectors, eigen.Judgement(zeros + 1, yes, ~yes, zeros.sum())
     both = when(~sound if smooth else True, judged, by_factor)
-    if objective.may_have_saddles:
+    if objective.may_have_saddles and site.wariness is not None:
         indefinite = (downhill != 0).any() & (site.wariness > 0)
         both = when(indefinite, lambda x: (wary(*x), *x[1:]), (both, params, scale * seen))[0]
     return Fit(
