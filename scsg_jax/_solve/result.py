@@ -67,7 +67,8 @@ class Result:
     def gap(self) -> jax.Array:
         """The estimate of f − f* at `params`, which errs on the high side.
 
-        It is NaN if the method has none, or the call ran no stage.
+        It is NaN if the method has none, if the call ran no stage, or if `tol` ended the run
+        before there was one.
         """
         held = self._gap
         if held is None:

@@ -16,7 +16,7 @@ from scsg_jax._methods.auto.anchor import Start
 from scsg_jax._methods.auto.plan import Plan
 from scsg_jax._methods.auto.state import AutoState
 from scsg_jax._objective import centring
-from scsg_jax._objective.finite_sum import FiniteSum
+from scsg_jax._objective.finite_sum import FiniteSum, Secant
 from scsg_jax._runtime.control import cond, only_if
 from scsg_jax._sampling.batches import Batch
 
@@ -87,6 +87,8 @@ def _fit(
 
 
 def _damping(plan: Plan, state: AutoState, anchor: Survey) -> Damping:
+    if plan.tangent is not None:  # Levenberg–Marquardt steps have come near
+        return Damping(Secant(0 * anchor.typical, anchor.typical), wariness=None)
     late = damping.for_newton(state, anchor)
     if not plan.exact:  # a better P may cost as much as the iterations
         spare = plan.iterations * state.steps.stretch

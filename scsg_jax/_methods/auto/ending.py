@@ -16,11 +16,13 @@ from scsg_jax._runtime.control import when
 from scsg_jax._state import State, Status
 
 
-def at(objective: FiniteSum, end: Survey, ended: Scalar, gap: jax.Array, request: Scalar) -> Ending:
+def at(
+    objective: FiniteSum, end: Survey, ended: Scalar, cause: Scalar, gap: jax.Array, request: Scalar
+) -> Ending:
     value = end.value + objective.penalty.value(end.params)
     stationarity_sq = objective.stationarity_sq(end.params, end.grad)
     at_its_aim = ~(request > 0) & (not objective.has_tol)
-    return Ending(ended, at_its_aim, gap, value, stationarity_sq)
+    return Ending(ended, at_its_aim, cause, gap, value, stationarity_sq)
 
 
 def still_holds(objective: FiniteSum, run: State, request: Scalar) -> tuple[Scalar, jax.Array]:
@@ -36,7 +38,7 @@ def still_holds(objective: FiniteSum, run: State, request: Scalar) -> tuple[Scal
 
     def is_the_same(both: tuple) -> tuple:
         seen = measure._replace(surveys=False).at(centring.to_local(objective, both[0]))
-        now = at(objective, seen, True, was.gap, request)
+        now = at(objective, seen, True, was.cause, was.gap, request)
         error = SUM_ERROR * xp.eps(now.value.dtype) * (seen.magnitude + abs(now.value))
         same = abs(now.value - was.value) <= error
         return both[0], same & (now.stationarity_sq <= 4 * was.stationarity_sq)

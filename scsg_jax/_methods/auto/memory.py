@@ -27,6 +27,8 @@ _BITS = {
     "handed_over": (13, 1),
     "ended": (14, 1),
     "at_its_aim": (15, 1),
+    "near": (16, 1),
+    "cause": (17, 3),
 }
 
 
@@ -73,7 +75,9 @@ def first_state(objective: FiniteSum, params: PyTree, uniform_fits: int) -> Auto
     return AutoState(
         BatchState(size=none, origin_value=zero, sampling_gap=zero),
         CurvatureState(guide, damping=one, bought=no, uniform_fits=xp.int32(uniform_fits)),
-        StepState(one, stretch=one, inner_steps=none, momentum=zero, trust=one, handed_over=no),
+        StepState(
+            one, stretch=one, inner_steps=none, momentum=zero, trust=one, handed_over=no, near=no
+        ),
         Progress(decrement=zero, on_all=no, gain=zero, failures=none, overshoots=none),
     )
 
@@ -87,8 +91,10 @@ def pack(state: AutoState, n: int, minibatch_size: int, ending: Ending | None = 
         "uniform_fits": curvature.uniform_fits,
         "bought": curvature.bought,
         "handed_over": steps.handed_over,
+        "near": steps.near,
         "ended": ended,
         "at_its_aim": ending is not None and ending.at_its_aim,
+        "cause": 0 if ending is None else ending.cause,
     }
     shared = [
         xp.where(batch.size < n, batch.sampling_gap, progress.gain),
@@ -142,14 +148,15 @@ def unpack(memory: AutoMemory, n: int) -> AutoState:
             momentum=memory.momentum,
             trust=xp.where(ended, 1, xp.clip(abs(memory.trust), 1e-6, 1)),
             handed_over=_small(memory, "handed_over") > 0,
+            near=(_small(memory, "near") > 0) & ~ended,
         ),
         Progress(memory.decrement, memory.batch_size == n, value, failures, memory.undone),
     )
 
 
 def ending_of(memory: AutoMemory) -> Ending:
-    flags = (_small(memory, name) > 0 for name in ("ended", "at_its_aim"))
-    return Ending(*flags, memory.value, memory.trust, memory.stretch)  # type: ignore[call-arg]
+    ended, at_its_aim, cause = (_small(memory, name) for name in Ending._fields[:3])
+    return Ending(ended > 0, at_its_aim > 0, cause, memory.value, memory.trust, memory.stretch)
 
 
 def _small(memory: AutoMemory, name: str) -> jax.Array:

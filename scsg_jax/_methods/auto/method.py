@@ -9,26 +9,29 @@ import jax
 
 from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import all_finite, select
-from scsg_jax._basics.logic import both, negated
+from scsg_jax._basics.logic import both, either, negated
 from scsg_jax._basics.tree import PyTree, Scalar, strong
 from scsg_jax._curvature import rarity
 from scsg_jax._curvature.metric import Fit
 from scsg_jax._curvature.survey import Survey
 from scsg_jax._methods.auto import (
     anchor,
+    approach,
+    causes,
     curvature,
     ending,
     escape,
     gap,
     inner,
     memory,
+    plateau,
     renting,
     steps,
     stopping,
 )
 from scsg_jax._methods.auto.anchor import Measurement
 from scsg_jax._methods.auto.plan import plan_for
-from scsg_jax._methods.auto.state import AutoState
+from scsg_jax._methods.auto.state import AutoState, Cause
 from scsg_jax._methods.auto.stepper import Stepper
 from scsg_jax._methods.auto.stopping import Evidence, Remainder, Rounding
 from scsg_jax._methods.auto.terms import terms_for
@@ -55,6 +58,7 @@ class Notes(NamedTuple):
     proposal: steps.Proposal
     rare: rarity.Rarity | None
     sound: jax.Array  # whether the derivatives were finite
+    approaching: Scalar  # whether Levenberg–Marquardt steps are to go on, in place of its own
 
 
 class Auto(HostMethod):
@@ -84,7 +88,8 @@ class Auto(HostMethod):
         batch = plan.batch(run.seed, n, size)  # I_j
         sized = old._replace(batch=old.batch._replace(size=size))
         measure = Measurement.of(objective, plan, sized, run)
-        start = anchor.find(measure, run.params, old, cached, run.status == _GO_ON)
+        way = approach.before_a_stage(objective, plan, run, old, cached, batch, step_key)
+        start = anchor.find(measure, way.params, way.old, way.cached, run.status == _GO_ON)
         seen = start.anchor  # g_j
         state = inner.handed_over(old, seen, plan.inner_until, plan.minibatch)
         probe_key = vary(run.seed, 2 * run.num_stages + 1)
@@ -95,7 +100,7 @@ class Auto(HostMethod):
         idle = old._replace(batch=state.batch, steps=old.steps._replace(inner_steps=0))
         state = choose(sound, strong(state, old), strong(idle, old))
         # A measurement that the last stage took is paid for, also if this one had to take it again.
-        readings, rare = xp.real(size != old.batch.size) + (start.readings > 1), None
+        readings, rare = xp.real(size != old.batch.size) + (start.readings > 1) + way.readings, None
         if rarity.is_measured(objective, batch):
             rare = rarity.measure(objective, seen.params, batch, fit_key)
             readings += size < n
@@ -111,9 +116,9 @@ class Auto(HostMethod):
             carry=None if proposal.inner is None else inner.first_carry(seen),
             length=None if proposal.inner is None else state.steps.inner_steps,
             anchor=public._replace(params=start.params, grad=grad, size=xp.int32(0)),
-            notes=Notes(run, old, state, centre, start, fit, proposal, rare, sound),
+            notes=Notes(run, old, state, centre, start, fit, proposal, rare, sound, way.unfinished),
             extra_examples=examples + fit.examples + rows_for_centre,
-            extra_gradients=gradients + fit.gradients,
+            extra_gradients=gradients + fit.gradients + way.directions * xp.real(size),
             status=xp.where(finite, _GO_ON, Status.DIVERGED.value),
         )
 
@@ -127,22 +132,36 @@ class Auto(HostMethod):
         origin = centring.to_local(objective, state.curvature.guide.origin)
         rounding = Rounding.of(objective, fit.metric, seen, origin)
         due = (xp.asarray(stage.status) == _GO_ON) & (run.status == _GO_ON)
+        due = both(due, negated(waits := stage.notes.approaching))
         found, used, readings = steps.take(stepper, proposal, carry, start, measure, rounding, due)
         variation = stepper.variation(found.tally)
         evidence = Evidence.of(objective, old, seen, found, start.origin_value, variation, rounding)
         left, state = steps.review(stepper, proposal, evidence)
-        status, total, state = self._judge(stepper, stage.notes, evidence, left, state)
+        status, total, cause, state = self._judge(stepper, stage.notes, evidence, left, state)
         state = renting.after_a_stage(stepper, evidence, left, run, status == _GO_ON, state)
 
         params, moved, tries = _escape(stepper, stage, evidence, status)
         status, total = xp.where(moved, _GO_ON, status), xp.where(moved, xp.inf, total)
+        looks: Scalar = 0
+        if plan.tangent is not None:
+            state = choose(waits, approach.paused(old, state), state)
+            state = approach.after_a_stage(evidence, left, moved | waits, state)
+            second = plateau.second_opinion(stepper, run, evidence, due & (status != _GO_ON))
+            overruled = xp.where(seen.size == n, Status.STALLED.value, _GO_ON)
+            status, looks = xp.where(second.gap > self.gap, overruled, status), second.examples
+            total = xp.maximum(total, second.gap)
+            cause = xp.where(xp.isinf(second.gap), Cause.PLATEAU.value, cause)
         # The last measurement is the next anchor, if it is the one that the next stage would take.
         outdated = (found.tally.taken == 0) & measure.surveys  # it has the last stage's guide
         retaken = moved | outdated | ~used.is_like(Measurement.of(objective, plan, state, after))
         cached = found.end._replace(size=xp.where(retaken, xp.int32(0), seen.size))
         reads = (readings + xp.real(tries) + (retaken & (status == _GO_ON))) * xp.real(seen.size)
-        end = ending.at(objective, found.end, status != _GO_ON, total, self.gap)
+        reads += looks
+        end = ending.at(objective, found.end, status != _GO_ON, cause, total, self.gap)
         stored = memory.pack(state, n, plan.minibatch, end)
+        if objective.has_tol:  # which ends a run without asking for an estimate
+            met = xp.asarray(stage.status) == Status.CONVERGED.value
+            total = xp.where(met & xp.isinf(total), xp.nan, total)
         return Outcome(params, Cached(stored, cached), status, reads, reads, total)
 
     def _stepper(
@@ -154,24 +173,27 @@ class Auto(HostMethod):
 
     def _judge(
         self, stepper: Stepper, notes: Notes, evidence: Evidence, left: Remainder, state: AutoState
-    ) -> tuple[jax.Array, jax.Array, AutoState]:
-        """The status, the estimate of the gap, and the state for the next stage."""
+    ) -> tuple[jax.Array, jax.Array, jax.Array, AutoState]:
+        """The status, the estimate of the gap, the `Cause` of a stall, and the next state."""
         objective, plan, terms, seen, fit, *_ = stepper
-        n, doubt, whole = objective.size, objective.blurred | fit.blind, seen.size == objective.size
+        n, cause = objective.size, causes.of(objective, fit.metric, evidence)
+        doubt, whole = objective.blurred | fit.blind | (cause != Cause.NONE.value), seen.size == n
         may_stop = ~(self.gap > 0) & (not objective.has_tol)  # else only they can say CONVERGED
-        decrement = state.progress.decrement
-        status, failures = stopping.verdict(evidence, left, decrement, doubt, may_stop)
         estimate = gap.Gap(gap.of_all(evidence, left), state.batch.sampling_gap)
         if plan.first_batch < n:
             smoothness = state.curvature.guide.smoothness
             estimate = gap.estimate(evidence, left, smoothness, notes.rare, self.gap)
-        total = xp.where(doubt, xp.inf, estimate.total)
-        vanished = both(terms.rented, whole & (status == Status.CONVERGED.value))
-        total = xp.where(vanished, xp.fmin(total, evidence.size), total)  # its only bound, if so
+        status, failures, total, is_large = stopping.verdict(
+            evidence, left, state.progress.decrement, estimate.total, doubt, may_stop & whole
+        )
+        if objective.may_have_saddles and objective.tail is None:
+            cause = xp.where(is_large & (cause == Cause.NONE.value), Cause.NO_MINIMUM.value, cause)
+        total = xp.where(either(doubt, notes.approaching), xp.inf, total)
         status = xp.where(total < self.gap, Status.CONVERGED.value, xp.where(whole, status, _GO_ON))
         # A uniform sample may have missed the rows of a direction that its Hessian leaves open.
         uniform = both(terms.exact, plan.is_uniform(notes.old.curvature, seen.size, n))
-        status = xp.where(both(uniform, negated(fit.full_rank)), _GO_ON, status)
+        unsure = either(both(uniform, negated(fit.full_rank)), notes.approaching)
+        status = xp.where(unsure, _GO_ON, status)
         status, total, failures, sampling = xp.once(status, total, failures, estimate.sampling)
         progress = state.progress._replace(
             gain=evidence.found.tally.gain,
@@ -179,7 +201,7 @@ class Auto(HostMethod):
             overshoots=state.progress.overshoots + evidence.overshot,
         )
         batch = state.batch._replace(sampling_gap=sampling)
-        return status, total, state._replace(batch=batch, progress=progress)
+        return status, total, cause, state._replace(batch=batch, progress=progress)
 
     def draws(self, objective: FiniteSum, stage: Stage, key: jax.Array) -> Draws:
         minibatch = plan_for(objective, stage.notes.start.params).minibatch
@@ -238,6 +260,8 @@ def auto() -> Method:
     a model of the Hessian on a sample of that batch. It then takes Newton and L-BFGS steps under
     that model, or in a large model, variance-reduced steps on minibatches. A costly model is bought
     only once iterations under a cheap one have cost as much. A line search checks every step.
+    If the loss is a convex function of a small nonlinear model's outputs, as in fitting a curve,
+    Levenberg–Marquardt steps come first.
 
     With `gap`, it reads only as much as that accuracy needs. Otherwise it reports `CONVERGED` only
     from all the data, and means a relative gap below 1e-4 by it; it aims below 1e-6. Where rounding

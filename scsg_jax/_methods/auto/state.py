@@ -1,5 +1,6 @@
 """What each part of `auto` carries from stage to stage. `memory.py` stores it."""
 
+import enum
 from typing import NamedTuple
 
 import jax
@@ -28,6 +29,7 @@ class StepState(NamedTuple):
     momentum: Scalar
     trust: jax.Array  # τ in (0, 1], which scales inner steps
     handed_over: Scalar  # whether inner steps have ended for good
+    near: Scalar = False  # whether a loss with a tail has come near enough for Newton's steps
 
 
 class Progress(NamedTuple):
@@ -45,11 +47,21 @@ class AutoState(NamedTuple):
     progress: Progress
 
 
+class Cause(enum.IntEnum):
+    """Of a stall, where a run knows it."""
+
+    NONE = 0
+    PLATEAU = 1
+    UNDERFLOW = 2
+    NO_MINIMUM = 3
+
+
 class Ending(NamedTuple):
     """How a run ended. The last two tell whether a later call poses the same problem."""
 
     ended: Scalar
     at_its_aim: Scalar  # whether it was asked for neither a gap nor a tol
+    cause: Scalar  # int32
     gap: jax.Array
     value: jax.Array  # of the objective, over the last batch
     stationarity_sq: jax.Array

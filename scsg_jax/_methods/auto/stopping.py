@@ -20,6 +20,7 @@ from scsg_jax._state import Status
 # estimated. One that rounding stops short of the aim may still keep the promise.
 AIM = 1e-7
 _ENOUGH = 2e-5
+_LARGE = 1e-2  # for `Result.gap`, which errs on the high side
 
 
 class Rounding(NamedTuple):
@@ -39,10 +40,11 @@ class Rounding(NamedTuple):
     @staticmethod
     def of(objective: FiniteSum, metric: Metric, anchor: Survey, origin: PyTree) -> "Rounding":
         terms = jax.tree.map(xp.square, metric.unscaled(anchor.params))
+        top = largest(terms)  # a difference would lose the others beside it
         return Rounding(
             working=metric.rounding(anchor.params),
             stored=metric.rounding(anchor.params, objective.dtypes),
-            explained=total(terms) - largest(terms),
+            explained=total(jax.tree.map(lambda x: xp.where(x < top, x, 0), terms)),
             at_origin=metric.rounding(origin),
             travelled=metric.rounding(sub(anchor.params, origin)) / xp.eps(anchor.value.dtype) ** 2,
         )
@@ -145,10 +147,22 @@ class Remainder(NamedTuple):
     wants_new_batch: bool = False  # even if this one has more to give
 
 
+class Verdict(NamedTuple):
+    status: jax.Array
+    failures: jax.Array  # the stages in a row that have gained nothing
+    gap: jax.Array  # for the user
+    is_large: jax.Array  # whether that is
+
+
 def verdict(
-    evidence: Evidence, left: Remainder, decrement: jax.Array, doubt: Scalar, may_stop: Scalar
-) -> tuple[jax.Array, jax.Array]:
-    """For a batch of all the data: the status, and the stages in a row that have gained nothing.
+    evidence: Evidence,
+    left: Remainder,
+    decrement: jax.Array,
+    gap: jax.Array,
+    doubt: Scalar,
+    may_stop: Scalar,
+) -> Verdict:
+    """For a batch of all the data, with the estimate `gap`. A large one rules `CONVERGED` out.
 
     With `doubt` a run ends as `STALLED`. Without `may_stop` it also goes on until it is stuck.
     """
@@ -159,34 +173,41 @@ def verdict(
     gained &= ~evidence.spurious
     failures = xp.where(gained | left.rented, 0, old.failures + ~may_gain)
 
-    vanished = _fits_exactly(evidence, decrement, left.rented) | _has_faded(evidence, 1e-9)
+    vanished = _fits_exactly(evidence, decrement, left.rented) | has_faded(evidence, 1e-9)
     # A rented P may come this far in one stage, and says nothing of the curvature there.
     vanished &= negated(left.rented) | (evidence.found.tally.gain <= 1e-3 * evidence.progress)
-    near = left.gap <= AIM * scale
+    # A warm start at the limit of precision is judged against a hundredth of an example's variance.
+    unit = evidence.relative_to(max(1, evidence.n / optax.tree.size(evidence.anchor.params) / 100))
+    small, spent = gap <= _LARGE * unit, vanished | has_faded(evidence, AIM)
+    near = (left.gap <= AIM * scale) & (small | spent | doubt)
     # The loss is itself evaluated with rounding, which hides a part of the gap.
     bound = xp.where(near, left.gap, left.bound) + evidence.rounding.stored / 800
     bound += evidence.found.spoilt / 3
-    # A warm start at the limit of precision is judged against a hundredth of an example's variance.
-    least = max(1, evidence.n / optax.tree.size(evidence.anchor.params) / 100)
-    enough = (bound <= _ENOUGH * evidence.relative_to(least)) | _has_faded(evidence, AIM)
-    vouched = (vanished | enough) & ~doubt & may_stop
+    vouched = (spent | (small & (bound <= _ENOUGH * unit))) & ~doubt & may_stop
     ends = ((near | vanished) & may_stop) | (failures >= left.patience)
     ends &= vouched | negated(left.rented)
     ending = xp.where(vouched, Status.CONVERGED.value, Status.STALLED.value)
-    return xp.where(ends, ending, Status.BUDGET_SPENT.value), failures
+    gap = xp.fmin(gap, xp.where(ends & vouched, evidence.size, xp.inf))  # it may be the only bound
+    return Verdict(xp.where(ends, ending, Status.BUDGET_SPENT.value), failures, gap, ~small)
 
 
 def _fits_exactly(evidence: Evidence, decrement: jax.Array, rented: Scalar) -> jax.Array:
     """Whether the loss has fallen to its own rounding, so that no relative gap makes sense."""
-    size, rounding = evidence.size, evidence.rounding.working
-    resolved = (rounding <= 1e-7 * evidence.rounding.explained) | (size <= rounding / 8)
+    size, rounding, explained = (
+        evidence.size,
+        evidence.rounding.working,
+        evidence.rounding.explained,
+    )
+    resolved = (rounding <= 1e-7 * explained) | (size <= rounding / 8)
     warm = (evidence.progress <= 100 * rounding) & (decrement <= rounding) & negated(rented)
     warm &= rounding <= 4 * evidence.rounding.at_origin  # or else its own steps have blurred it
+    # One parameter's last digit may be worth more than real misfit, which the others would feel.
+    warm &= (size <= 1e-6 * explained) | (explained <= rounding)
     fallen = size <= 1e-8 * evidence.progress
     return (size == 0) | ((size <= 100 * rounding) & resolved & (warm | fallen))
 
 
-def _has_faded(evidence: Evidence, share: float) -> jax.Array:
+def has_faded(evidence: Evidence, share: float) -> jax.Array:
     """On separable data there is no minimum: the loss and its curvature fade together."""
     unit, eps = xp.minimum(abs(evidence.origin_value), 1), xp.eps(evidence.size.dtype)
     return (evidence.size <= share * unit) & (evidence.rounding.working <= 0.01 * eps**2 * unit)
