@@ -6,6 +6,7 @@ nav:
   - index.md
   - choosing.md
   - structure.md
+  - curves.md
   - data.md
   - jax.md
   - standard-errors.md
