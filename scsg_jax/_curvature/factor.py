@@ -14,6 +14,7 @@ from scsg_jax._data.base import on_cpu
 _BLOCK = 16
 _MOST_IN_BLOCKS = 512
 _MOST_AT_ONCE = 64
+_SOUND = 300  # a factor is used if its least eigenvalue is about this many times its error
 
 
 def factoring_cost(size: int) -> float:
@@ -40,6 +41,11 @@ def inverse_factor(matrix: jax.Array) -> jax.Array:
     """The same without damping. It has a NaN unless `matrix` is positive definite."""
     in_blocks = on_cpu() and _MOST_AT_ONCE < len(matrix) <= _MOST_IN_BLOCKS
     return (_by_halves if xp.on_host() else _in_blocks if in_blocks else _at_once)(matrix)
+
+
+def is_sound(root: jax.Array, error: float) -> jax.Array:
+    """For the inverse factor of a matrix with a unit diagonal and this `error`. Not for a NaN."""
+    return _SOUND * error * (root**2).sum() < 1
 
 
 def _by_halves(matrix: Any) -> Any:

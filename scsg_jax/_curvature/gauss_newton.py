@@ -13,7 +13,7 @@ from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import ravel
 from scsg_jax._basics.tree import PyTree, Scalar
 from scsg_jax._basics.xp import matmul
-from scsg_jax._curvature.factor import factoring_cost, inverse_root
+from scsg_jax._curvature.factor import factoring_cost, inverse_root, is_sound
 from scsg_jax._curvature.fisher import LEAST_RATIO, Factored
 from scsg_jax._curvature.metric import Fit, Site
 from scsg_jax._curvature.survey import Survey, moments
@@ -23,7 +23,6 @@ from scsg_jax._runtime.control import while_loop
 from scsg_jax._sampling.batches import Batch, Everything, Examples, Subsample
 from scsg_jax._tracing.cost import IN_A_PRODUCT
 
-_SOUND = 300  # a factor has resolved the matrix if its least eigenvalue is this many times ε
 ROUNDS = 2  # of measuring, that resolve all that the Jacobian's own rounding leaves
 
 
@@ -123,7 +122,7 @@ class GaussNewton(NamedTuple):
             diagonal = xp.diagonal_of(matrix) / unit
             scale = xp.where(diagonal > 0, xp.rsqrt(diagonal), 1)
             root = inverse_root(matrix / unit * scale * scale[:, None])
-            sound = (_SOUND * xp.eps(point.dtype) * (root**2).sum() < 1) & (diagonal > 0).all()
+            sound = is_sound(root, xp.eps(point.dtype)) & (diagonal > 0).all()
             return matmul(root * scale, basis), sound, survey.variation, last[3] + 1
 
         first = first_basis(point), xp.bool_(False), 0 * unit, xp.int32(0)

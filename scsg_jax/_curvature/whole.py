@@ -10,7 +10,7 @@ from scsg_jax._basics.algebra import as_rows, as_stack, ravel, sub
 from scsg_jax._basics.tree import PyTree, pytree, strong
 from scsg_jax._basics.xp import matmul
 from scsg_jax._curvature import eigen, saddle
-from scsg_jax._curvature.factor import inverse_factor
+from scsg_jax._curvature.factor import inverse_factor, is_sound
 from scsg_jax._curvature.metric import ABSENT, Fit, Metric, Site, Step, random_signs
 from scsg_jax._curvature.underflow import least_loss
 from scsg_jax._objective import centring
@@ -19,7 +19,6 @@ from scsg_jax._runtime.control import each, program, when, while_noted
 from scsg_jax._sampling.batches import Batch, Examples
 
 _IN_A_SOLVE = 16  # ε of a solution's largest entry: the error of any other
-_SOUND = 300  # a factor is used if its least eigenvalue is about this many times its error
 
 
 @pytree
@@ -133,7 +132,7 @@ def fit_hessian(objective: FiniteSum, site: Site, sample: Batch, sampled: bool =
         found, sound = known.found._replace(rounds=xp.int32(0)), known.sound
         if smooth:
             root = inverse_factor(matrix)
-            sound = _SOUND * error * (root**2).sum() < 1  # not for a NaN
+            sound = is_sound(root, error)
             found = found._replace(vectors=root.T)
         known = strong(
             _Measured(scale, seen, matrix, variation, sound, found, known.downhill), known

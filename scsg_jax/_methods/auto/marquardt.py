@@ -16,6 +16,7 @@ from scsg_jax._basics.xp import matmul
 from scsg_jax._curvature.gauss_newton import Look, Seen, first_basis
 from scsg_jax._curvature.survey import Survey
 from scsg_jax._methods.auto.descent import rise_along
+from scsg_jax._methods.auto.stepper import KICK
 from scsg_jax._objective import centring
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import choose, while_loop
@@ -23,7 +24,6 @@ from scsg_jax._sampling import prng
 
 _AIM = 1e-8  # of F: a step that predicts less is left to the Hessian
 NEAR = 1e-4  # and so is one that predicts less than this, if the steps converge only linearly
-_KICK = 0.05  # the random part of the first step, as a share of its length
 
 
 class Tally(NamedTuple):
@@ -82,7 +82,7 @@ def descend(
         slopes = aim = matmul(damped.basis, grad) / (2 * size)
         if kick is not None:
             signs = prng.signs(kick, slopes.shape, 0).astype(dtype)
-            aim = slopes + first * _KICK * xp.sqrt((slopes**2).mean()) * signs
+            aim = slopes + first * KICK * xp.sqrt((slopes**2).mean()) * signs
         step = -matmul(aim, damped.basis)
         predicted = size * matmul(slopes, slopes + matmul(damped.share, slopes))
 

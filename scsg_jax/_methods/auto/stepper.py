@@ -33,7 +33,7 @@ _ASTRAY = 100  # on the decrement of a Hessian that did not hold: a run may craw
 _UNDAMPED = 1e-3  # below this μ, a step that falls short shows a loss whose curvature fades
 _CALM = 0.15  # a step that leaves less of its decrement had a good enough sample for its Hessian
 _SUFFICIENT = 0.1  # a rented P may be far too small, and a step under it reach a lower plateau
-_KICK = 0.05  # the random part of a step, as a share of its length
+KICK = 0.05  # the random part of a step, as a share of its length
 
 
 class Left(NamedTuple):
@@ -91,7 +91,7 @@ class Stepper(NamedTuple):
         A random part gives them a share of every direction, which grows where the loss bends down.
         """
         params = self.anchor.params
-        size = _KICK * xp.sqrt(xp.fmin(2 * decrement, self.anchor.bulk) / optax.tree.size(params))
+        size = KICK * xp.sqrt(xp.fmin(2 * decrement, self.anchor.bulk) / optax.tree.size(params))
         moves = self.fit.metric.scaled(pick(random_signs(key, params, 1), 0))
         return jax.tree.map(lambda x, g: xp.where(g == 0, 0, size * x), moves, self.anchor.grad)
 
