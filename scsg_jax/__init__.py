@@ -3,6 +3,7 @@
 from scsg_jax import losses, methods, penalties, theory
 from scsg_jax._covariance.api import covariance
 from scsg_jax._covariance.result import Covariance
+from scsg_jax._data.keyed import with_keys
 from scsg_jax._data.shard import shard
 from scsg_jax._data.sources import RowSource
 from scsg_jax._methods.amsvrg import amsvrg
@@ -65,4 +66,5 @@ __all__ = [
     "svrg_plus_plus",
     "sweep",
     "theory",
+    "with_keys",
 ]

@@ -93,13 +93,17 @@ def covariance(
     whole = size <= SMALL_MODEL or (_PRODUCTS * entries > size and size**2 <= _MOST_NUMBERS)
 
     # As for a run with a gap, a sample is read where it lies.
+    options = Options(num_stages=0, gap=None if batch_size is None else 1)
     problem = pose(
-        loss, detached(params), data, None, Options(gap=None if batch_size is None else 1),
+        loss, detached(params), data, None, options,
         weights=weights, penalty=penalty, others=detached((seed, targets, _on_device(clusters))),
         offers={Access.HOST}, implicit=True,
     )  # fmt: skip
     objective = problem.objective
-    groups = None if clusters is None else checked_clusters(clusters, objective.size)
+    objective.check_passable("covariance")
+    if clusters is None and sandwich and objective.data.copies:  # those of a row are not a sample
+        clusters = np.arange(objective.data.num_rows)
+    groups = None if clusters is None else checked_clusters(clusters, objective.data.num_rows)
     batch_size = _checked_sample(batch_size, objective.size, size, groups is not None)
     run = functools.partial(compute, whole=whole, sandwich=sandwich, batch_size=batch_size)
     arguments = detached((pairs.split(params), targets, groups, seed))

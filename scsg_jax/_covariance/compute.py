@@ -112,7 +112,7 @@ def _local(objective: FiniteSum, params: PyTree, targets: jax.Array | None) -> j
 
 def _mass(objective: FiniteSum) -> jax.Array:
     weighting = objective.data.weighting
-    return xp.real(objective.size) * (1 if weighting is None else weighting.mean)
+    return xp.real(objective.data.num_rows) * (1 if weighting is None else weighting.mean)
 
 
 def _is_near(

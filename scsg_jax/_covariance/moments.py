@@ -58,7 +58,7 @@ def clustered(
         first, scatter, tally = loop
 
         def visit(sums: jax.Array, chunk: Examples, _: jax.Array) -> jax.Array:
-            places = xp.gather(numbers, chunk.index) - first
+            places = xp.gather(numbers, objective.data.row_of(chunk.index)) - first
             shares = chunk.weigh(xp.full(len(places), 1 / len(places), sums.dtype))
             terms = xp.vstack([along(chunk)[1], shares]).T
             return xp.scatter(sums, xp.where(places < 0, room, places.clip(max=room)), terms, "add")

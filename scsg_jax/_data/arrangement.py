@@ -8,6 +8,7 @@ import numpy as np
 
 from scsg_jax._basics.tree import PyTree, is_traced, leaf_name
 from scsg_jax._data import sparse
+from scsg_jax._data.keyed import KeyedRows
 from scsg_jax._data.lists import Listed, is_flat, readings
 from scsg_jax._data.numeric import numeric_part
 from scsg_jax._data.parts import Part
@@ -74,6 +75,11 @@ def parts_of(data: PyTree, needs: Needs) -> tuple[PyTree, int]:
 def part_of(name: str, leaf: Any, as_floats: bool) -> Part:
     if isinstance(leaf, ShardedRows):
         raise TypeError(f"{name} was sharded on its own; call shard once, on all of data.")
+    if isinstance(leaf, KeyedRows):
+        raise TypeError(
+            f"{name} comes from with_keys, which goes around all of data, and around shard; "
+            "it is for a loss of your own, which takes (row, key)."
+        )
     if sparse.is_sparse(leaf):
         return Part(name, sparse.as_csr(name, leaf), as_floats)
     if hasattr(type(leaf), "collect_schema") and not hasattr(leaf, "__len__"):
@@ -90,7 +96,7 @@ def part_of(name: str, leaf: Any, as_floats: bool) -> Part:
 
 
 def _is_whole(x: Any) -> bool:
-    return hasattr(x, "todense") or isinstance(x, ShardedRows)
+    return hasattr(x, "todense") or isinstance(x, ShardedRows | KeyedRows)
 
 
 def arranged(data: PyTree, needs: Needs) -> PyTree:

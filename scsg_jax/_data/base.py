@@ -16,6 +16,7 @@ from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import where_rows
 from scsg_jax._basics.tree import PyTree, Scalar, is_traced, pytree, shape_of, static
 from scsg_jax._basics.xp import gather
+from scsg_jax._data.copies import Copies
 from scsg_jax._sampling.batches import (
     Batch,
     Draws,
@@ -85,13 +86,14 @@ class Data:
     """n examples in arrays on the device. Subclasses keep them elsewhere and override `read`.
 
     Attributes:
-        arrays: One row for each example.
+        arrays: One row for each example, or for all its `copies`.
         size: n.
         row_bytes: What reading a row costs.
         weights: The example weights, if any, and `weighting` their summary.
         entries: Those of a sparse matrix, whose spans are among `arrays`.
         least_chunk: Rows that a chunk should hold, to outweigh its work on the parameters.
         unguarded: Whether a pass over all the data reads the rows of weight 0 too.
+        copies: If there are any, an example is its row and the words of its key.
         on_host: Whether it serves a run on the host; see `xp`.
     """
 
@@ -105,11 +107,28 @@ class Data:
     entries: Any = None
     least_chunk: int = static(default=1)
     unguarded: bool = static(default=False)
+    copies: Copies | None = None
 
     @property
     def count(self) -> Scalar:
         """n, as a program sees it. It is traced if the arrays have spare rows."""
         return self.size
+
+    @property
+    def num_rows(self) -> Scalar:
+        """The examples that make a pass."""
+        return self.count if self.copies is None else self.size // self.copies.count
+
+    @property
+    def is_unlimited(self) -> bool:
+        return self.copies is not None and self.copies.unlimited
+
+    def row_of(self, index: jax.Array) -> jax.Array:
+        return index if self.copies is None else self.copies.row_of(index)
+
+    def keyed(self, rows: PyTree, index: jax.Array) -> PyTree:
+        """The examples at `index`, given their rows."""
+        return rows if self.copies is None else (rows, self.copies.key_words(index))
 
     def in_place(self) -> "Data | None":
         """The same data for a program that reads all of it, if the host can call one."""
@@ -153,7 +172,8 @@ class Data:
     def take(self, picks: Examples, upcoming: Any = None, keep: Any = None) -> Examples:
         """`picks` with their rows and example weights."""
         weighted = self.weighted(picks)
-        return weighted._replace(index=picks.index, rows=self.read(weighted.index, upcoming, keep))
+        rows = self.keyed(self.read(weighted.index, upcoming, keep), picks.index)
+        return weighted._replace(index=picks.index, rows=rows)
 
     def take_for_kernel(self, picks: Examples) -> Examples:
         """`take`, in the form that a compiled function reads."""
@@ -172,7 +192,8 @@ class Data:
         return index
 
     def weighted(self, picks: Examples) -> Examples:
-        """Applies the example weights. A row with weight 0 is never read: it may hold NaN."""
+        """With the example weights, and the rows to read. One of weight 0 may hold NaN."""
+        picks = picks._replace(index=self.row_of(picks.index))
         if self.weights is None or self.weighting is None:
             return picks
         weight = self.weights.read(picks.index) / self.weighting.mean
@@ -218,7 +239,7 @@ class Data:
             return jnp.where(positions >= 0, self.weighted(picks).index, -1)
 
         def visit_chunk(number: jax.Array, carry: Carry) -> Carry:
-            if type(self) is Data and isinstance(batch, Everything):
+            if self.is_plain and isinstance(batch, Everything):
                 return visit(carry, *self._stretch(number * chunk, chunk))
             picks, positions = picks_of(number)
             examples = self.take(picks, lambda: upcoming(number + 1), number if keep else None)
@@ -228,10 +249,15 @@ class Data:
             return visit_chunk(jnp.int32(0), carry)
         return lax.fori_loop(jnp.int32(0), jnp.int32(-(-batch.size // chunk)), visit_chunk, carry)
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether consecutive examples are a slice of `arrays`."""
+        return type(self) is Data and self.copies is None
+
     def at_once(self, most: int) -> Examples | None:
         """All rows where they lie, if they are at `most` so many, and a copy would be no burden."""
         fits = self.size <= min(most, _AT_ONCE // self.row_bytes)
-        if type(self) is not Data or self.weights is not None or not fits:
+        if not self.is_plain or self.weights is not None or not fits:
             return None
         return Examples(lax.iota(jnp.int32, self.size), None, self.arrays)
 

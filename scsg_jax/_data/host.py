@@ -201,8 +201,8 @@ def _in_place(data: Any) -> Data | None:
     arrays = data.arrays.on_device if isinstance(data.arrays, Table) else None
     if arrays is None or (data.weights and not weights):
         return None
-    sizes = data.size, data.row_bytes
-    return Data(arrays, *sizes, weights, data.weighting, least_chunk=data.least_chunk)
+    same = data.size, data.row_bytes, weights, data.weighting
+    return Data(arrays, *same, least_chunk=data.least_chunk, copies=data.copies)
 
 
 def _take_steps(

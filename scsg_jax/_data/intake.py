@@ -13,12 +13,15 @@ import numpy as np
 from scsg_jax._basics import checks
 from scsg_jax._basics.tree import PyTree, is_key, is_traced, leaf_name
 from scsg_jax._data import flaws, sparse
-from scsg_jax._data.arrangement import Needs, arranged, parts_of, readings_of
+from scsg_jax._data.arrangement import MAX_EXAMPLES, Needs, arranged, parts_of, readings_of
+from scsg_jax._data.copies import KEY_WORDS, Copies
+from scsg_jax._data.keyed import KeyedRows
 from scsg_jax._data.numeric import numeric_part
 from scsg_jax._data.parts import Part
 from scsg_jax._data.reader import Reader
 from scsg_jax._data.sharded import ShardedRows
 from scsg_jax._data.sources import is_source, unreadable
+from scsg_jax._sampling.prng import seed_of
 from scsg_jax._tracing.codes import Code
 from scsg_jax._tracing.reads import Read
 
@@ -29,12 +32,13 @@ class Intake(NamedTuple):
     """Data that has been checked, but not yet moved or copied."""
 
     parts: PyTree  # of `Part`s
-    size: int
+    size: int  # of the rows
     dense_rows: bool
     reader: Reader | None = None  # if some part is read on demand
     shards: ShardedRows | None = None  # if the parts came from `shard`
     weights: "Intake | None" = None
     codes: tuple[tuple[str, Code], ...] = ()  # that the loss indexes with, by their part's name
+    copies: Copies | None = None
 
     @property
     def leaves(self) -> list[Part]:
@@ -42,9 +46,9 @@ class Intake(NamedTuple):
 
     @property
     def values(self) -> list[Any]:
-        """Those of the parts, and of the weights."""
+        """Those of the parts, the weights and the keys."""
         others = [] if self.weights is None else self.weights.values
-        return [part.values for part in self.leaves] + others
+        return [part.values for part in self.leaves] + others + jax.tree.leaves(self.copies)
 
     def detached(self) -> "Intake":
         """The same data, held constant."""
@@ -164,6 +168,32 @@ def take_in(
             UserWarning,
         )
     return intake, found
+
+
+def take_in_keyed(
+    keyed: KeyedRows, fit: Callable[[PyTree], tuple[T, list[Read]]], weights: Any = None
+) -> tuple[Intake, T]:
+    """The same, where `fit` gets a row and the words of a key."""
+
+    def fit_row(row: PyTree) -> tuple[T, list[Read]]:
+        try:
+            found, reads = fit((row, KEY_WORDS))
+        except Exception as error:
+            given = "a key" if keyed.data is None else "(row, key)"
+            error.add_note(f"With with_keys, the example that the loss gets is {given}.")
+            raise
+        return found, reads[:-1]
+
+    data = np.zeros(1, np.float32) if keyed.data is None else keyed.data
+    intake, found = take_in(data, Needs(), fit_row, weights)
+    most = MAX_EXAMPLES // intake.size
+    if (keyed.copies or 1) > most:
+        raise ValueError(
+            f"copies is {keyed.copies:,}, but {intake.size:,} rows allow at most {most:,}, since "
+            f"there may be {MAX_EXAMPLES:,} examples; leave it out to get that many."
+        )
+    copies = Copies(seed_of(keyed.key), keyed.copies or most, keyed.copies is None)
+    return intake._replace(copies=copies), found
 
 
 def _checked(data: PyTree, needs: Needs, weights: Any) -> Intake:

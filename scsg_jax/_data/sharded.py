@@ -126,6 +126,7 @@ class ShardedData(Data):
                 examples = jax.tree.map(
                     lambda x: gather(x, order), picks._replace(index=drawn.index)
                 )
+                rows = self.keyed(rows, examples.index)
                 examples = examples._replace(rows=rows).reweighted(real * (room / share))
                 carry = visit(carry, examples, jnp.where(real, gather(positions, order), -1))
                 return turn + 1, last.max() >= room, carry

@@ -71,7 +71,7 @@ class Derivative(NamedTuple):
         """It reads the batch that the method's result rests on, if that is not all the data."""
         key, params = prng.keys_of(state.seed, state.num_stages)[0], widen(state.params)
         lessons = method._lessons(objective, state)
-        batch, guide, error = lessons or (objective.everything(), None, 0.0)
+        batch, guide, error = lessons or (objective.reported(), None, 0.0)
         effort = _effort(objective, state, error)
 
         centre = centring.find_centre(objective, params)[0]

@@ -23,6 +23,7 @@ class Inputs(NamedTuple):
     def of(terms: Terms) -> "Inputs":
         """Those that JAX is tracing."""
         rows = jax.tree.map(lambda part: part.values if part.moves else None, terms.intake.parts)
+        rows = (rows, None) if terms.intake.copies else rows
         weights = terms.intake.weights and terms.intake.weights.parts.values
         inputs = Inputs(terms.loss, terms.penalty, rows, weights)
         return jax.tree.map(lambda x: x if may_have_a_tangent(x) else None, inputs)

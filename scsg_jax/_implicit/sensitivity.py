@@ -42,8 +42,9 @@ def pull(
     which = jax.tree.map(lambda _: 0, moving)
 
     def enter(total: jax.Array, places: jax.Array, own: jax.Array) -> jax.Array:
-        # Only a program's chunks repeat a row, as padding.
-        return xp.scatter(total, places, own.astype(total.dtype), "set" if xp.on_host() else "add")
+        # Only copies repeat a row, and a program's padding.
+        once = xp.on_host() and objective.data.copies is None
+        return xp.scatter(total, places, own.astype(total.dtype), "set" if once else "add")
 
     def visit(total: Inputs, chunk: Examples, spare: PyTree) -> Inputs:
         own, shared = objective.call(_pull, chunk, params, spare, which, direction)
@@ -70,6 +71,7 @@ def gradient(objective: FiniteSum, params: PyTree, inputs: Inputs) -> PyTree:
         moved, rows = _moved(chunk, objective, Inputs(inputs.loss, None, *own))
         return add(total, moved.grad(params, rows))
 
+    objective.check_passable("a second derivative through a fit")
     data, visit_chunk = _visitor(objective, inputs, visit)
     size = max(data.chunk_size(objective.size), objective.size // _MOST_CHUNKS)
 
@@ -85,16 +87,17 @@ def gradient(objective: FiniteSum, params: PyTree, inputs: Inputs) -> PyTree:
 def _places(objective: FiniteSum, moving: Inputs, chunk: Examples) -> tuple[PyTree, Any]:
     """Where the chunk's rows and weights are in the arrays that move."""
     data, weights = objective.data, objective.data.weights
-    rows = jax.tree.map(lambda _: data.stored_at(chunk.index), moving.rows)
+    index = data.row_of(chunk.index)
+    rows = jax.tree.map(lambda _: data.stored_at(index), moving.rows)
     moves = weights is not None and moving.weights is not None
-    return rows, weights.stored_at(chunk.index) if moves else None  # type: ignore[union-attr]
+    return rows, weights.stored_at(index) if moves else None  # type: ignore[union-attr]
 
 
 def _scan(
     objective: FiniteSum, batch: Batch, moving: Inputs, visit: Callable[..., Any], total: PyTree
 ) -> PyTree:
     if not is_empty((moving.rows, moving.weights)):
-        batch = objective.everything()
+        batch = batch if objective.data.is_unlimited else objective.everything()
     elif is_empty(moving.loss):
         return total
     data, visit_chunk = _visitor(objective, moving, visit)
@@ -111,12 +114,13 @@ def _visitor(objective: FiniteSum, moving: Inputs, visit: Callable[..., Any]) ->
     weights, weighting = data.weights, data.weighting
     if moving.weights is not None and weighting is not None:
         data = dataclasses.replace(data, weights=None, weighting=None)
-        spare = data.take_for_kernel(Examples(weighting.heaviest.reshape(1))).rows
+        first = weighting.heaviest.reshape(1) * (data.copies.count if data.copies else 1)
+        spare = data.take_for_kernel(Examples(first)).rows
 
     def visit_chunk(total: PyTree, chunk: Examples, _: jax.Array) -> PyTree:
         chunk, own = data.for_a_kernel(chunk), None
         if spare is not None and weights is not None and weighting is not None:
-            own = weights.read(chunk.index) / weighting.mean
+            own = weights.read(data.row_of(chunk.index)) / weighting.mean
         return visit(total, chunk._replace(rows=(chunk.rows, own)), spare)
 
     return data, visit_chunk

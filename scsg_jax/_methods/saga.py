@@ -3,7 +3,7 @@
 import logging
 import math
 import os
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,9 @@ class SAGA(Method):
     gradients_per_example: ClassVar[int] = 1
 
     step_size: Scalar
+
+    def check_problem(self, objective: Any, params: PyTree) -> None:
+        objective.check_passable()  # before its table is made
 
     def init(self, objective: Objective, params: PyTree) -> Table:
         shapes = objective.example_grad_shapes(params)

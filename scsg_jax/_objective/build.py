@@ -23,8 +23,10 @@ from scsg_jax._basics.tree import (
 )
 from scsg_jax._data.arrangement import Needs
 from scsg_jax._data.base import Data, Weighting
+from scsg_jax._data.copies import call_with_key
 from scsg_jax._data.flaws import check_masks
-from scsg_jax._data.intake import Intake, take_in
+from scsg_jax._data.intake import Intake, take_in, take_in_keyed
+from scsg_jax._data.keyed import KeyedRows
 from scsg_jax._data.load import Access, load
 from scsg_jax._data.parts import Unusable
 from scsg_jax._data.weights import with_weights
@@ -65,6 +67,9 @@ class Terms(NamedTuple):
         self, access: Access, dtype: Any, has_tol: bool = False, weighting: Weighting | None = None
     ) -> FiniteSum:
         data = with_weights(load(self.intake, access), self.intake.weights, dtype, weighting)
+        if (copies := self.intake.copies) is not None:
+            copies = to_host(copies) if data.on_host else copies
+            data = dataclasses.replace(data, size=data.size * copies.count, copies=copies)
         loss, penalty = self.loss, self.penalty
         if data.on_host:  # where each of many kernels would move the loss's arrays again
             loss, penalty = jax.device_put(loss), to_host(penalty)
@@ -105,14 +110,21 @@ def checked_terms(
             f"loss must be a function loss(params, example), but it is a {type(loss).__name__}; "
             "the arguments go in the order loss, params, data, method."
         )
-    needs = loss.needs if isinstance(loss, LinearLoss) else Needs()
-    intake, held = take_in(data, needs, functools.partial(_checked_loss, loss, params), weights)
+    intake, held = _taken_in(loss, params, data, weights)
     if isinstance(held, Function):
         intake = intake.with_codes(codes_of(held), held.reads(1))
     if any(part.masked is not None for part in intake.leaves):
         check_masks(intake.leaves, intake.counted_rows())
     dtypes = tuple(x.dtype for x in signature(pairs.split(types_of(params)))[1])
     return Terms(held, _checked_penalty(penalty, loss, params), intake, dtypes)
+
+
+def _taken_in(loss: Loss, params: PyTree, data: PyTree, weights: Any) -> tuple[Intake, Any]:
+    if isinstance(data, KeyedRows) and not isinstance(loss, LinearLoss):
+        keyed = Partial(functools.partial(call_with_key, data.data is not None), loss)
+        return take_in_keyed(data, functools.partial(_checked_loss, keyed, params), weights)
+    needs = loss.needs if isinstance(loss, LinearLoss) else Needs()
+    return take_in(data, needs, functools.partial(_checked_loss, loss, params), weights)
 
 
 def as_arrays(tree: PyTree, dtype: Any) -> PyTree:

@@ -17,7 +17,7 @@ from scsg_jax._objective.total import Total
 from scsg_jax._objective.view import Anchor, Objective, variance_reduced
 from scsg_jax._penalties.base import Penalty
 from scsg_jax._penalties.pulled import Pulled
-from scsg_jax._sampling.batches import Batch, Everything, Examples
+from scsg_jax._sampling.batches import Batch, Everything, Examples, Stratified
 from scsg_jax._tracing import differences
 from scsg_jax._tracing.cost import Cost
 from scsg_jax._tracing.derivatives import Modes
@@ -28,6 +28,7 @@ from scsg_jax._tracing.tail import Tail
 _GRADIENT_BYTES = 2**23  # the most that per-example gradients take at once
 _HELD_BYTES = 2**25  # and that the intermediate values of a loss do, on a CPU
 _PREDICTIONS = 2**19  # that are held for a chunk
+_REPORTED = 2**16  # examples that stand for unlimited copies
 SMALL_MODEL = 512  # the most parameters for which an eigendecomposition takes under 0.1 s
 TINY = 1e-20  # a loss or a curvature below this counts as none
 
@@ -203,6 +204,8 @@ class FiniteSum(Objective):
             values, grad = self.evaluate(params, chunk)
             return chunk.mean(values), grad
 
+        if batch is None or isinstance(batch, Everything):
+            self.check_passable()
         batch = self.everything() if batch is None else batch
         value, grad = self.mean(value_and_grad, batch, keep)
         return self.make_anchor(params, grad, value, batch)
@@ -232,6 +235,7 @@ class FiniteSum(Objective):
             examples = examples.reweighted(jnp.asarray(self.size / len(positions)))
             return visit(carry, examples, jnp.where(positions < 0, self.size, positions))
 
+        self.check_passable()
         return self.data.scan(self.everything(), unscaled, carry, most=self.most_rows(params))
 
     # What follows from those.
@@ -259,7 +263,7 @@ class FiniteSum(Objective):
 
         To keep rows of weight 0 from the loss, each lane of `vmap` needs its own copy of the rows.
         """
-        if type(self.data) is not Data or not (self.data.weights and is_straight(self.function)):
+        if not (self.data.is_plain and self.data.weights and is_straight(self.function)):
             return self
         return dataclasses.replace(self, data=dataclasses.replace(self.data, unguarded=True))
 
@@ -296,6 +300,21 @@ class FiniteSum(Objective):
     def everything(self) -> Batch:
         """The batch of all examples."""
         return Everything(self.size, self.data.size)
+
+    def check_passable(self, reader: str = "this method") -> None:
+        """Raises if a pass over all the examples would not end."""
+        if self.data.is_unlimited:
+            raise ValueError(
+                f"{reader} reads every example, and with_keys has made {self.size:,} of them; "
+                "give it a number of copies, as in sj.with_keys(data, key, copies=100)."
+            )
+
+    def reported(self) -> Batch:
+        """What the objective's value is taken over. Of unlimited copies, it is a fixed sample."""
+        if not self.data.is_unlimited:
+            return self.everything()
+        rows = self.data.num_rows
+        return Stratified(xp.zeros(2, xp.uint32), self.size, rows * -(-_REPORTED // rows))
 
     def hessian_product(
         self, params: PyTree, examples: Examples, secant: Secant, width: int = 1
@@ -384,8 +403,8 @@ class FiniteSum(Objective):
         return norm_sq(grad)
 
     def report(self, params: PyTree) -> dict[str, jax.Array]:
-        """The default metrics, over all the data."""
-        anchor = self.anchor(params)
+        """The default metrics."""
+        anchor = dataclasses.replace(self, has_tol=False).anchor(params, self.reported())
         return {
             "loss": anchor.value + self.penalty.value(params),
             "grad_norm_sq": self.stationarity_sq(params, anchor.grad),

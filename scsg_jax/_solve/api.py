@@ -161,7 +161,7 @@ def init(
         params,
         data,
         method,
-        Options(),
+        Options(num_stages=0),
         weights=weights,
         penalty=penalty,
         others=key,

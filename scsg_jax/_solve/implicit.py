@@ -117,7 +117,7 @@ def with_derivative(problem: Problem, result: Result) -> Result:
         return result
     objective, terms = problem.objective, problem.terms
     host = (objective, terms) if objective.data.on_host else None
-    counts = getattr(objective.data.weights, "counts", (objective.size,))
+    counts = getattr(objective.data.weights, "counts", (objective.data.num_rows,))
     evaluate = _Evaluator(host, terms.intake.reader, counts)
 
     def tangent_of(fit: _Fit, tangents: Inputs) -> PyTree:

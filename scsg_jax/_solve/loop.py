@@ -318,7 +318,7 @@ def measure(objective: FiniteSum, state: State, metrics: Metrics) -> History:
         values = objective.report(widen(state.params))
     else:
         values = jax.tree.map(xp.asarray, _own_metrics(metrics, state.params))
-    return History(_passes(state, state.examples, objective.size), values)
+    return History(_passes(state, state.examples, objective.data.num_rows), values)
 
 
 @Compiled

@@ -33,6 +33,7 @@ def _first(objective: FiniteSum, params: PyTree, key: jax.Array, within: float) 
     def visit(first: jax.Array, chunk: Examples, _: jax.Array) -> jax.Array:
         values = sum(objective.values(point, chunk) for point in points)
         spoilt = ~xp.isfinite(values) & (chunk.weigh(xp.ones_like(values)) > 0)
-        return xp.minimum(first, xp.where(spoilt, chunk.index, first).min()).astype(xp.int32)
+        rows = objective.data.row_of(chunk.index)
+        return xp.minimum(first, xp.where(spoilt, rows, first).min()).astype(xp.int32)
 
-    return objective.data.scan(objective.everything(), visit, xp.int32(objective.size))
+    return objective.data.scan(objective.reported(), visit, xp.int32(objective.size))

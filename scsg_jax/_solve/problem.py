@@ -129,8 +129,14 @@ def pose(
     method.check_problem(objective, params)
     if isinstance(method, HostMethod):
         blurred = np.bool_(blurred_column(terms.intake, dtype) is not None)
-        objective = dataclasses.replace(objective, blurred=blurred, has_gap=options.gap is not None)
-    limits = options.limits(int(objective.size), dtype)
+        has_gap = options.gap is not None or objective.data.is_unlimited
+        objective = dataclasses.replace(objective, blurred=blurred, has_gap=has_gap)
+        if default_budget and options.gap is None and options.tol is None and has_gap:
+            raise ValueError(
+                "auto would go on through all the copies that with_keys has made; pass a gap, "
+                "such as gap=1e-3, or max_passes, or give with_keys a number of copies."
+            )
+    limits = options.limits(int(objective.data.num_rows), dtype)
     method = as_arrays(method, dtype)
     return Problem(
         objective, method, options, limits, held, traced, terms, default_budget, inputs, like
@@ -153,7 +159,7 @@ def _access(
         arrays = (x for x in jax.tree.leaves(arguments) if is_float(x))
         local = all(map(is_local, arrays)) if on_cpu() else options.gap is not None
         return Access.HOST if local else Access.PROGRAM
-    any_size = Access.ANY_SIZE in offers and method.takes_any_size(intake.size)
+    any_size = Access.ANY_SIZE in offers and not intake.copies and method.takes_any_size(intake.size)
     return Access.ANY_SIZE if any_size else Access.PROGRAM
 
 

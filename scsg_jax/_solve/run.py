@@ -164,7 +164,7 @@ def _run(
         interleave = np.bool_(problem.traced)  # it may be under vmap
         return loop.advance(objective, method, run, limits, metrics, quota, interleave)
 
-    reported, size = state.num_stages, int(problem.objective.size)
+    reported, size = state.num_stages, int(problem.objective.data.num_rows)
 
     def observe(run: loop.Run) -> None:
         nonlocal reported

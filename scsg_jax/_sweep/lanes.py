@@ -166,7 +166,7 @@ def drive_lanes(
     compiled: list[Any] = []
     with (
         ThreadPoolExecutor(layout.threads) as pool,
-        driver.progress_bar(progress, options, shared.objective.size) as show,
+        driver.progress_bar(progress, options, shared.objective.data.num_rows) as show,
     ):
         return driver.drive(advance, groups, observe)
 

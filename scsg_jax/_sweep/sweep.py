@@ -172,7 +172,7 @@ def _summarise(layout: Layout, shared: Shared, ends: PyTree, step_sizes: Any) ->
         settled = (state.status == Status.CONVERGED) | (state.status == Status.STALLED)
         held = history and when(settled, hold, history)
         final = None if step_sizes is None else objective.report(widen(state.params))["loss"]
-        return loop.close_run(state, history, gap, objective.size), held, final
+        return loop.close_run(state, history, gap, objective.data.num_rows), held, final
 
     results, history, final = layout.unpad(layout.map(close_lane, shared, interleave(ends)))
     axis, seeds = len(layout.shape) - 1, layout.shape[-1]

@@ -37,7 +37,9 @@ class Point(NamedTuple):
         terms = checked_terms(loss, params, data)
         traced = is_traced((params, terms.intake.values)) or under_jit()
         access = Access.TRACED if traced else Access.PROGRAM
-        return Point(terms.objective(access, working_dtype(params)), widen(pairs.split(params)))
+        objective = terms.objective(access, working_dtype(params))
+        objective.check_passable("sj.theory")
+        return Point(objective, widen(pairs.split(params)))
 
     def call(self, function: Callable[..., PyTree]) -> PyTree:
         """`function(objective, params)`, wherever the data lives."""

@@ -225,7 +225,8 @@ class Auto(HostMethod):
         """With a `gap`, the fit rests on its last batch and not on all the data."""
         state, n = memory.unpack(run.memory, objective.size), objective.size
         guide, last = state.curvature.guide, state.batch.size
-        size = xp.where((self.gap > 0) & (last > 0), last, xp.int32(n))
+        sampled = (self.gap > 0) | objective.data.is_unlimited
+        size = xp.where(sampled & (last > 0), last, xp.int32(n))
         sampling = xp.where(size < n, guide.smoothness / xp.real(size), 0)
         return Lessons(
             plan_for(objective, run.params).batch(run.seed, n, size),
