@@ -35,9 +35,8 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from scsg_jax._basics import checks
-from scsg_jax._basics.tree import PyTree, Scalar, is_float
-from scsg_jax._data.intake import as_array
+from scsg_jax._basics.tree import PyTree
+from scsg_jax._penalties import strengths
 from scsg_jax._penalties.base import Mask, Penalty
 from scsg_jax._penalties.elastic_net import ElasticNet
 from scsg_jax._penalties.group_lasso import GroupLasso
@@ -51,10 +50,7 @@ def _masks(mask: Any) -> tuple[Mask, ...]:
 
 
 def _strength(value: Any, name: str = "strength") -> Any:
-    if isinstance(value, (list, tuple)) or (np.ndim(value) and not isinstance(value, jax.Array)):
-        value = as_array(name, value)
-    checks.positive(name, value, or_zero=True)
-    return value.astype(float) if np.ndim(value) and not is_float(value) else value
+    return strengths.checked(name, value)
 
 
 def l2(strength: Any, *, mask: Any = None) -> Penalty:
@@ -72,16 +68,16 @@ def elastic_net(l1: Any, l2: Any, *, mask: Any = None) -> Penalty:
     return ElasticNet(_masks(mask), _strength(l1, "l1"), _strength(l2, "l2"))
 
 
-def group_lasso(strength: Scalar, groups: Any = None, *, mask: Any = None) -> Penalty:
+def group_lasso(strength: Any, groups: Any = None, *, mask: Any = None) -> Penalty:
     """strength Σ ‖x_g‖, which sets whole groups g to zero.
 
     Args:
-        strength: The same for every group, whatever its size.
+        strength: The same for every group, whatever its size, or one for each in the order of
+            their sorted labels.
         groups: A group label for each index of the last axis, that is, for each feature. A group
             spans all other axes. By default every feature is a group of its own.
         mask: Which arrays to penalise.
     """
-    checks.scalar("the strength of group_lasso", strength)
     if groups is None:
         return GroupLasso(_masks(mask), _strength(strength))
     if np.ndim(groups) != 1:

@@ -53,6 +53,8 @@ class Dual:
         ridge = penalty.ridges(params)["coef"]
         if not is_traced(ridge) and not np.min(jax.device_get(ridge)) > 0:
             raise ValueError(f"{NEEDS}, but some have none; pass penalty=sj.penalties.l2(1e-4).")
+        if np.ndim(ridge) and not penalty.is_elastic_net():
+            raise ValueError(f"{NEEDS}; beside a penalty other than l1, give all the same one.")
 
     @property
     def gamma(self) -> float:

@@ -228,7 +228,7 @@ class FiniteSum(Objective):
         return dataclasses.replace(self, penalty=Pulled((), self.penalty, centre, strength))
 
     def descend(self, params: PyTree, direction: PyTree, step_size: Scalar) -> PyTree:
-        return self.penalty.prox(add_scale(params, -step_size, direction), step_size)
+        return self.penalty.settled(add_scale(params, -step_size, direction), step_size, params)
 
     def scan(self, params: PyTree, visit: Visit, carry: Any) -> Any:
         def unscaled(carry: Any, examples: Examples, positions: jax.Array) -> Any:

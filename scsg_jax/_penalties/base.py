@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from scsg_jax._basics import pairs, xp
 from scsg_jax._basics.algebra import smallest, sub, zeros_like
 from scsg_jax._basics.tree import PyTree, Scalar, flatten, pytree, static, working_dtype
+from scsg_jax._penalties.strengths import Prefix, for_each
 from scsg_jax._runtime.settings import relaxed
 
 
@@ -29,6 +30,10 @@ class Mask(NamedTuple):
             raise ValueError("mask needs one boolean for each array of params, not for each entry.")
         return Mask(structure, tuple(map(bool, flags)))
 
+    @staticmethod
+    def over(params: PyTree, flags: Sequence[bool]) -> "Mask":
+        return Mask(flatten(params)[1], tuple(map(bool, flags)))
+
     def flags_for(self, params: PyTree) -> list[bool]:
         mask = self.function(params) if self.function else self.structure.unflatten(self.flags)
         try:
@@ -42,27 +47,51 @@ class Mask(NamedTuple):
 
 @pytree
 class Penalty:
-    """A penalty on some leaves of the parameters. The functions in `sj.penalties` build these."""
+    """A penalty on some leaves of the parameters. The functions in `sj.penalties` build these.
+
+    Penalties add up with `+`.
+    """
 
     masks: tuple[Mask, ...] = static(default=(), repr=False)
 
     @relaxed
     def value(self, params: PyTree) -> jax.Array:
-        """h(params). A constraint counts as 0."""
-        return self._total(pairs.split(params))
+        """h(params). A constraint counts as 0.
+
+        It knows nothing of the loss, so it charges the intercept of a ready-made one, which a fit
+        does not. For the objective of a fit, use `sj.evaluate`.
+        """
+        return self._resolved(params)._total(pairs.split(params))
 
     @relaxed
     def prox(self, params: PyTree, step_size: Scalar) -> PyTree:
         """argmin over x of h(x) + ‖x − params‖² / (2 step_size)."""
         steps = jax.tree.map(lambda _: step_size, params)
-        return pairs.join(self._apply(self._prox, pairs.split(params), steps), params)
+        own = self._resolved(params)
+        return pairs.join(own._apply(own._prox, pairs.split(params), steps), params)
+
+    def __add__(self, other: "Penalty") -> "Penalty":
+        from scsg_jax._penalties.sum import Sum
+
+        return Sum((), (*self.terms(), *checked_penalty(other).terms()))
+
+    def __radd__(self, other: Any) -> "Penalty":
+        """`sum` starts from 0."""
+        return self if isinstance(other, int) and other == 0 else checked_penalty(other) + self
 
     # What the rest of the package asks.
 
+    def terms(self) -> tuple["Penalty", ...]:
+        """Those that the user has added up."""
+        return (self,)
+
+    def settled(self, point: PyTree, step_size: Scalar, start: PyTree) -> PyTree:
+        """`prox` after a step from `start`. What it cannot take adds its gradient there instead."""
+        return self.prox(point, step_size)
+
     def bound_to(self, params: PyTree) -> "Penalty":
         """The same penalty, checked against these parameters and with its masks worked out."""
-        mask = Mask(flatten(params)[1], tuple(map(bool, self.flags(params))))
-        return dataclasses.replace(self, masks=(mask,))
+        return dataclasses.replace(self, masks=(Mask.over(params, self.flags(params)),))
 
     def on_features(self, columns: jax.Array) -> "Penalty":
         """The penalty on some indices of the last axis."""
@@ -80,18 +109,19 @@ class Penalty:
         columns = [mask.flags_for(params) for mask in self.masks]
         return [all(column[i] for column in columns) for i in range(len(leaves))]
 
-    def strengths(self) -> list[Scalar]:
-        """The numbers that scale h."""
+    def strengths(self) -> list[Any]:
+        """What scales h: numbers, arrays or members of `strengths`."""
         return []
 
-    def ridge(self) -> Scalar | None:
-        """λ, if h includes (λ/2)‖x‖². It may have an entry for each feature."""
+    def ridge(self) -> Any:
+        """λ, if h includes (λ/2)‖x‖². It may vary by feature and by array, and has a `min`."""
         return None
 
     def ridges(self, params: PyTree) -> PyTree:
         """λ for each leaf, and 0 where it is not penalised."""
-        ridge = self.ridge()
-        strengths = (ridge if on and ridge is not None else 0.0 for on in self.flags(params))
+        ridge, flags = self.ridge(), self.flags(params)
+        own = iter(for_each(0.0 if ridge is None else ridge, [True] * sum(flags)))
+        strengths = (next(own) if on else 0.0 for on in flags)
         return flatten(params)[1].unflatten(strengths)
 
     def nonsmooth(self) -> "Penalty | None":
@@ -145,6 +175,10 @@ class Penalty:
         least = smallest(scale)
         return jax.tree.map(lambda x: xp.full_like(x, least), scale)
 
+    def _resolved(self, params: PyTree) -> "Penalty":
+        trees = any(isinstance(x, Prefix) for x in self.strengths())
+        return self.bound_to(jax.tree.map(jnp.asarray, params)) if trees else self
+
     def _total(self, params: PyTree) -> jax.Array:
         return _array(self._value(self._select(params)), params)
 
@@ -160,6 +194,19 @@ class Penalty:
         return structure.unflatten(
             next(new).astype(x.dtype) if on else x for x, on in zip(leaves, flags, strict=True)
         )
+
+
+def checked_penalty(penalty: Any) -> Penalty:
+    if isinstance(penalty, Penalty):
+        return penalty
+    if callable(penalty):
+        raise TypeError(
+            "penalty is a plain function; if it is smooth, pass sj.penalties.smooth(function), "
+            "and otherwise give its proximal map to sj.penalties.custom."
+        )
+    raise TypeError(
+        f"penalty must come from sj.penalties, such as sj.penalties.l2(1e-4), not {penalty!r}."
+    )
 
 
 def _only(tree: PyTree, flags: Sequence[bool]) -> PyTree:

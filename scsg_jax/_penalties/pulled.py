@@ -20,6 +20,7 @@ class Pulled(Penalty):
     def value(self, params: PyTree) -> jax.Array:
         return self.inner.value(params) + self.strength / 2 * norm_sq(sub(params, self.centre))
 
-    def prox(self, params: PyTree, step_size: Scalar) -> PyTree:
+    def settled(self, point: PyTree, step_size: Scalar, start: PyTree) -> PyTree:
         shorter = step_size / (1 + step_size * self.strength)
-        return self.inner.prox(blend(params, self.centre, shorter * self.strength), shorter)
+        point = blend(point, self.centre, shorter * self.strength)
+        return self.inner.settled(point, shorter, start)

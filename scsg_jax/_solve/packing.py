@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
@@ -19,6 +20,7 @@ from scsg_jax._objective.autodiff import AutodiffSum
 from scsg_jax._objective.build import with_its_tail
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._penalties.base import Mask
+from scsg_jax._penalties.strengths import PerArray
 from scsg_jax._runtime.control import to_device, to_host
 from scsg_jax._solve.result import Result
 from scsg_jax._state import State
@@ -44,7 +46,8 @@ class Packing(NamedTuple):
     def of(objective: FiniteSum, params: PyTree) -> "Packing | None":
         """Arrays share a vector only if the loss and the penalty treat them alike."""
         leaves, penalty = jax.tree.leaves(params), objective.penalty
-        entrywise = penalty.is_elastic_net() and not any(map(np.ndim, penalty.strengths()))
+        scalars = not any(map(np.ndim, jax.tree.leaves(penalty.strengths())))
+        entrywise = penalty.is_elastic_net() and scalars
         if len(leaves) <= _LEAST_SAVED or not (entrywise and isinstance(objective, AutodiffSum)):
             return None
         uses: list[Any] = []
@@ -80,10 +83,25 @@ class Packing(NamedTuple):
         loss = with_merged_terms(loss)
         flags, firsts = objective.penalty.flags(self.types), [group[0] for group in self.groups]
         mask = Mask.of(Packed([flags[k] for k in firsts]))  # type: ignore[misc]
+
+        def strength(own: Any) -> Any:
+            """One for each array becomes one for each entry."""
+            if not isinstance(own, PerArray):
+                return own
+            values, types = iter(own.values), jax.tree.leaves(self.types)
+            each = [next(values) if on else None for on in flags]
+            library: Any = jnp if is_traced(own) else np
+            return PerArray([
+                library.concatenate([library.full(types[k].size, each[k]) for k in group])
+                for group in self.groups
+                if flags[group[0]]
+            ])  # fmt: skip
+
+        penalty = jax.tree.map(strength, objective.penalty, is_leaf=lambda x: type(x) is PerArray)
         packed = dataclasses.replace(
             objective,
             function=jax.device_put(loss) if objective.data.on_host else loss,
-            penalty=dataclasses.replace(objective.penalty, masks=(mask,)),
+            penalty=dataclasses.replace(penalty, masks=(mask,)),
             dtypes=tuple(objective.dtypes[k] for k in firsts),
         )
         return with_its_tail(packed)
