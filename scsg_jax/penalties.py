@@ -6,10 +6,15 @@ for the arrays to penalise. The intercept of a ready-made loss is never penalise
 
 `l1`, `l2` and `elastic_net` also take a strength for each feature, where 0 leaves the feature free.
 Features are the last axis: the strengths are broadcast against every array that is penalised.
+They and `group_lasso` take a pytree of strengths too, shaped like a prefix of the parameters, in
+which None leaves an array free. A list of numbers is one for each feature if that fits.
+
+Penalties add up with `+`. `l2` and `smooth` go with anything, and so do parts on different arrays.
+On one array, `l1` goes with a group lasso or with bounds on single entries. Other sums are refused.
 
 A complex parameter counts as two real ones, so `l1` takes |Re x| + |Im x|, and a box bounds each
 part. For the sum of the moduli of a vector, use `group_lasso`. Any other function that you give to
-`constraint` or `custom` gets complex arrays.
+`smooth`, `constraint` or `custom` gets complex arrays.
 
 Example:
     ```python
@@ -41,8 +46,9 @@ from scsg_jax._penalties.base import Mask, Penalty
 from scsg_jax._penalties.elastic_net import ElasticNet
 from scsg_jax._penalties.group_lasso import GroupLasso
 from scsg_jax._penalties.proximal import Constraint, Proximal, project
+from scsg_jax._penalties.smooth import Smooth
 
-__all__ = ["Penalty", "constraint", "custom", "elastic_net", "group_lasso", "l1", "l2"]
+__all__ = ["Penalty", "constraint", "custom", "elastic_net", "group_lasso", "l1", "l2", "smooth"]
 
 
 def _masks(mask: Any) -> tuple[Mask, ...]:
@@ -84,6 +90,35 @@ def group_lasso(strength: Any, groups: Any = None, *, mask: Any = None) -> Penal
         raise ValueError(f"groups needs one label per feature, but has shape {np.shape(groups)}.")
     names, numbers = np.unique(groups, return_inverse=True)
     return GroupLasso(_masks(mask), _strength(strength), numbers.astype(np.int32), len(names))
+
+
+def smooth(function: Callable[..., jax.Array], *args: Any, mask: Any = None) -> Penalty:
+    """Any smooth function of the parameters, such as a roughness. It need not be convex.
+
+    It is added to every example's loss, and so is reached by its gradient. A ready-made loss is
+    then fitted as one of your own is: its sparse rows are made dense, and no dual method takes it.
+    The objective is a mean, so divide a negative log-prior by n.
+
+    Args:
+        function: `function(params, *args)` returns a real scalar. `params` has None in place of
+            the arrays that are not penalised.
+        *args: Strengths or other arrays, which can be traced or mapped.
+        mask: Which arrays to penalise.
+
+    Example:
+        ```python
+        import jax.numpy as jnp, scsg_jax as sj
+
+        def roughness(w, strength):
+            return strength * jnp.sum(jnp.diff(w) ** 2)
+
+        penalty = sj.penalties.smooth(roughness, 0.5) + sj.penalties.l1(1.0)
+        assert penalty.value(jnp.array([0.0, 2.0])) == 4
+        ```
+    """
+    if not callable(function):
+        raise TypeError(f"smooth needs a function of the parameters, but it got {function!r}.")
+    return Smooth(_masks(mask), Partial(function), args)
 
 
 def constraint(projection: Callable[..., PyTree], *args: Any, mask: Any = None) -> Penalty:

@@ -48,13 +48,13 @@ def covariance(
     """The sampling covariance of the minimiser `params`, with its standard errors.
 
     It works under `jit` and `vmap`, and reads the data in chunks. Below, H is the Hessian of the
-    objective, gᵢ is an example's gradient with the ridge's added, and sᵢ = wᵢ/Σw is its share.
+    objective, gᵢ is an example's gradient with the penalty's added, and sᵢ = wᵢ/Σw its share.
 
     Args:
         loss: As for `minimize`.
         params: `result.params` of a fit.
         data: That of the fit.
-        penalty: That of the fit. It must be smooth, which only `l2` is.
+        penalty: That of the fit. It must be smooth: `l2`, `smooth` or their sum.
         weights: Those of the fit.
         kind: `"sandwich"` is H⁻¹ (Σ sᵢ² gᵢgᵢᵀ) H⁻¹, known as HC0. It holds for any smooth loss,
             and has no correction for small samples. `"hessian"` is H⁻¹/Σw, for a negative
@@ -127,7 +127,7 @@ def covariance(
 def _check_options(
     penalty: Any, sandwich: bool, clusters: Any, of: Any, batch_size: Any, key: Any
 ) -> None:
-    if isinstance(penalty, Penalty) and penalty.nonsmooth() is not None:
+    if isinstance(penalty, Penalty) and any(x.nonsmooth() for x in penalty.terms()):
         raise ValueError(
             "the penalty is not smooth, and an estimate that it may hold at zero or at a bound has "
             "no standard error of this kind; use sj.penalties.l2, or a bootstrap over weights."

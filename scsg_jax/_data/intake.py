@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from scsg_jax._basics import checks
-from scsg_jax._basics.tree import PyTree, is_key, is_traced, leaf_name
+from scsg_jax._basics.tree import PyTree, flatten, is_key, is_traced, leaf_name
 from scsg_jax._data import flaws, sparse
 from scsg_jax._data.arrangement import MAX_EXAMPLES, Needs, arranged, parts_of, readings_of
 from scsg_jax._data.copies import KEY_WORDS, Copies
@@ -123,6 +123,16 @@ class Intake(NamedTuple):
         if is_traced(values) or is_key(values) or not values.is_fully_addressable:
             return None
         return np.asarray(values) if self.shards is None else self.shards.unpadded(values)
+
+    def some_rows(self, parts: PyTree, most: int) -> PyTree:
+        """At `most` so many rows that count of some `parts`, or None if they are not at hand."""
+        (leaves, structure), counted = flatten(parts), self.counted_rows()
+        arrays, some = list(map(self.on_host, leaves)), slice(None, None, -(-self.size // most))
+        unknown = self.weights is not None and counted is None
+        if unknown or not arrays or not all(isinstance(x, np.ndarray) for x in arrays):
+            return None
+        used = slice(None) if counted is None else counted[some]
+        return structure.unflatten(x[some][used] for x in arrays)
 
     def counted_rows(self) -> np.ndarray | None:
         """Which rows have a positive weight, if that is known."""

@@ -34,7 +34,9 @@ from scsg_jax._losses.linear import HeldLoss, LinearLoss
 from scsg_jax._objective.autodiff import AutodiffSum
 from scsg_jax._objective.finite_sum import SMALL_MODEL, FiniteSum
 from scsg_jax._objective.linear import LinearSum
-from scsg_jax._penalties.base import Mask, Penalty
+from scsg_jax._penalties.base import Mask, Penalty, checked_penalty
+from scsg_jax._penalties.combined import bound_sum
+from scsg_jax._penalties.smooth import Smooth, added_to
 from scsg_jax._runtime.control import to_host
 from scsg_jax._sampling.batches import power_of_two
 from scsg_jax._tracing.codes import codes_of
@@ -58,6 +60,13 @@ class Terms(NamedTuple):
     intake: Intake
     dtypes: tuple[Any, ...]  # of the parameters
 
+    @property
+    def is_convex(self) -> bool:
+        """Whether the loss is known to be."""
+        if isinstance(self.loss, HeldLoss):
+            return self.loss.form.name != "linear"
+        return is_convex(self.loss)
+
     def detached(self) -> "Terms":
         """The same terms, held constant."""
         loss, penalty = detached((self.loss, self.penalty))
@@ -75,8 +84,7 @@ class Terms(NamedTuple):
             loss, penalty = jax.device_put(loss), to_host(penalty)
         kind = LinearSum if isinstance(self.loss, HeldLoss) else AutodiffSum
         objective: FiniteSum = kind(data, penalty, loss, has_tol, self.dtypes, np.False_)
-        if objective.is_ready_made or (kind is AutodiffSum and is_convex(self.loss)):
-            objective = dataclasses.replace(objective, may_have_saddles=False)
+        objective = dataclasses.replace(objective, may_have_saddles=not self.is_convex)
         objective = with_its_tail(objective)
         if (layers := objective.structure.layers) is not None:
             objective = dataclasses.replace(objective, data=_paced(data, layers, loss))
@@ -110,21 +118,37 @@ def checked_terms(
             f"loss must be a function loss(params, example), but it is a {type(loss).__name__}; "
             "the arguments go in the order loss, params, data, method."
         )
-    intake, held = _taken_in(loss, params, data, weights)
+    terms = _terms_of(penalty, loss)
+    smooth = [x for x in terms if isinstance(x, Smooth)]
+    intake, held = _taken_in(loss, params, data, weights, as_written=bool(smooth))
     if isinstance(held, Function):
         intake = intake.with_codes(codes_of(held), held.reads(1))
     if any(part.masked is not None for part in intake.leaves):
         check_masks(intake.leaves, intake.counted_rows())
     dtypes = tuple(x.dtype for x in signature(pairs.split(types_of(params)))[1])
-    return Terms(held, _checked_penalty(penalty, loss, params), intake, dtypes)
+    rest = _bound([x for x in terms if not isinstance(x, Smooth)], loss, params)
+    return Terms(added_to(held, smooth, types_of(params)) if smooth else held, rest, intake, dtypes)
 
 
-def _taken_in(loss: Loss, params: PyTree, data: PyTree, weights: Any) -> tuple[Intake, Any]:
+def _taken_in(
+    loss: Loss, params: PyTree, data: PyTree, weights: Any, as_written: bool
+) -> tuple[Intake, Any]:
+    """With the loss as an argument of programs. A ready-made one may be taken `as_written`."""
     if isinstance(data, KeyedRows) and not isinstance(loss, LinearLoss):
         keyed = Partial(functools.partial(call_with_key, data.data is not None), loss)
         return take_in_keyed(data, functools.partial(_checked_loss, keyed, params), weights)
     needs = loss.needs if isinstance(loss, LinearLoss) else Needs()
-    return take_in(data, needs, functools.partial(_checked_loss, loss, params), weights)
+    if not (as_written and isinstance(loss, LinearLoss)):
+        return take_in(data, needs, functools.partial(_checked_loss, loss, params), weights)
+
+    def fit(example: PyTree) -> tuple[Any, list[Read]]:
+        _checked_loss(loss, params, example)
+        return _checked_loss(Partial(loss), params, example)
+
+    intake, held = take_in(data, needs._replace(dense_rows=True), fit, weights)
+    if (targets := intake.some_rows(loss.split(intake.parts)[1], CHECKED_ROWS)) is not None:
+        loss.check_targets(targets)
+    return intake, held
 
 
 def as_arrays(tree: PyTree, dtype: Any) -> PyTree:
@@ -139,21 +163,23 @@ def as_arrays(tree: PyTree, dtype: Any) -> PyTree:
     return jax.tree.map(cast, tree)
 
 
-def _checked_penalty(penalty: Any, loss: Loss, params: PyTree) -> Penalty:
-    penalty = Penalty() if penalty is None else penalty
-    if not isinstance(penalty, Penalty):
-        raise TypeError(
-            f"penalty must come from sj.penalties, such as sj.penalties.l2(1e-4), not {penalty!r}."
-        )
-    if isinstance(loss, LinearLoss) and loss.intercept:
-        spare_intercept = Mask.of({"coef": True, "intercept": False})
-        penalty = dataclasses.replace(penalty, masks=(*penalty.masks, spare_intercept))
-    if isinstance(loss, LinearLoss) and any(np.ndim(x) > 1 for x in penalty.strengths()):
+def _terms_of(penalty: Any, loss: Loss) -> list[Penalty]:
+    terms = () if penalty is None else checked_penalty(penalty).terms()
+    if not (isinstance(loss, LinearLoss) and loss.intercept):
+        return list(terms)
+    spare_intercept = Mask.of({"coef": True, "intercept": False})
+    return [dataclasses.replace(x, masks=(*x.masks, spare_intercept)) for x in terms]
+
+
+def _bound(terms: list[Penalty], loss: Loss, params: PyTree) -> Penalty:
+    penalty = bound_sum(as_arrays(terms, working_dtype(params)), params)
+    strengths = jax.tree.leaves(penalty.strengths())
+    if isinstance(loss, LinearLoss) and any(np.ndim(x) > 1 for x in strengths):
         raise ValueError(
             f"the {loss.name} loss takes one strength for each feature, with shape "
             f"{params['coef'].shape[-1:]}; all outputs share it."
         )
-    return as_arrays(penalty, working_dtype(params)).bound_to(params)
+    return penalty
 
 
 def _checked_loss(loss: Loss, params: PyTree, example: PyTree) -> tuple[Any, list[Read]]:

@@ -37,7 +37,8 @@ def variance_reduced(change: PyTree, anchor_grad: PyTree) -> PyTree:
 class Objective:
     """The mean loss plus the penalty, as a method sees it.
 
-    Parameters come in at least float32. `examples` is what the solver hands to an inner step.
+    Parameters come in at least float32. `examples` is what the solver hands to an inner step. A
+    `penalties.smooth` counts as a part of every example's loss.
     """
 
     @property
@@ -82,7 +83,7 @@ class Objective:
 
     def dual(self, params: PyTree) -> Dual:
         """The dual problem, or a `ValueError` that says what it needs."""
-        raise ValueError(f"{NEEDS}, but this loss is your own.")
+        raise ValueError(f"{NEEDS}, but this loss is your own, or has a smooth penalty.")
 
     def example_grads(self, params: PyTree, examples: Examples) -> PyTree:
         """Each example's gradient in its most compact form: for a linear model, the residual."""

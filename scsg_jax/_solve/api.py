@@ -71,7 +71,7 @@ def minimize(
         metrics: What to record: a function from parameters to a pytree. The default is
             `{"loss", "grad_norm_sq"}` over all the data, penalty included.
         weights: n non-negative numbers. An integer weight equals repeated rows.
-        penalty: A member of `sj.penalties`.
+        penalty: A member of `sj.penalties`, or a sum of them.
         progress: Show a progress bar. Not under `jit`.
         callback: Called with the `State` between runs of stages, a few times a second at most
             once under way, and after the last. Not under `jit`.
