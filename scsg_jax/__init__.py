@@ -19,6 +19,7 @@ from scsg_jax._methods.sgd import sgd
 from scsg_jax._methods.spdc import spdc
 from scsg_jax._methods.svrg_plus_plus import svrg_plus_plus
 from scsg_jax._solve.api import init, minimize, resume, step
+from scsg_jax._solve.evaluate import evaluate
 from scsg_jax._solve.result import History, Result
 from scsg_jax._solve.structure import structure
 from scsg_jax._state import State, Status

@@ -16,6 +16,7 @@ from scsg_jax._implicit import sensitivity
 from scsg_jax._implicit.derivative import Derivative
 from scsg_jax._implicit.inputs import Inputs, merged, those_of
 from scsg_jax._objective import centring
+from scsg_jax._objective.finite_sum import FiniteSum
 
 
 def differentiable_map(
@@ -23,11 +24,13 @@ def differentiable_map(
 ) -> Callable[[PyTree], PyTree]:
     """`derivative.forward` or its transpose. Only `params` and `inputs` carry tangents."""
     objective, (local, _, steps) = derivative.objective, derivative.point
+    objective.check_passable("a second derivative through a fit")
     local = add(local, centring.sheared(objective, widen(sub(params, detached(params))), 1))
 
     def condition(x: PyTree, inputs: Inputs) -> PyTree:
         moved = dataclasses.replace(objective, penalty=merged(inputs.penalty, objective.penalty))
-        grad = strong(moved.with_ridge(x, sensitivity.gradient(objective, x, inputs)), x)
+        grad = sensitivity.mean(FiniteSum.grad, objective, x, inputs)
+        grad = strong(moved.with_ridge(x, grad), x)
         if (kinked := moved.penalty.nonsmooth()) is None:
             return grad
         return sub(x, kinked.prox_and_shrinkage(sub(x, mul(steps, grad)), steps)[0])

@@ -55,33 +55,43 @@ def pull(
     return _scan(objective, batch, moving, visit, zeros_like(structure.unflatten(shapes)))
 
 
-def gradient(objective: FiniteSum, params: PyTree, inputs: Inputs) -> PyTree:
-    """The gradient itself, in a loop that JAX can differentiate in any modes. Not for the host."""
+def mean(
+    function: Callable[[FiniteSum, PyTree, Examples], PyTree],
+    objective: FiniteSum,
+    params: PyTree,
+    inputs: Inputs,
+    bounded: bool = False,
+) -> PyTree:
+    """Of a `function` of each chunk, in a loop that JAX can differentiate in any modes.
+
+    It is not for the host. Unless they are `bounded`, chunks grow with n.
+    """
 
     def with_tangent(value: jax.Array, given: jax.Array) -> jax.Array:
         return value + jnp.where(jnp.isfinite(given), given - detached(given), 0).astype(
             value.dtype
         )
 
-    def visit(total: PyTree, chunk: Examples, spare: PyTree) -> PyTree:
+    def visit(_: None, chunk: Examples, spare: PyTree) -> PyTree:
         places = _places(objective, inputs, chunk)
         given = jax.tree.map(xp.gather, (inputs.rows, inputs.weights), places)
         weights, chunk = chunk.rows[1], _sound(chunk, objective, detached(params), spare)
         own = jax.tree.map(with_tangent, (those_of(inputs.rows, chunk.rows), weights), given)
         moved, rows = _moved(chunk, objective, Inputs(inputs.loss, None, *own))
-        return add(total, moved.grad(params, rows))
+        return function(moved, params, rows)
 
-    objective.check_passable("a second derivative through a fit")
-    data, visit_chunk = _visitor(objective, inputs, visit)
-    size = max(data.chunk_size(objective.size), objective.size // _MOST_CHUNKS)
+    (data, visit_chunk), batch = _visitor(objective, inputs, visit), objective.reported()
+    size = data.chunk_size(batch.size, objective.most_in_a_chunk)
+    size = size if bounded else max(size, batch.size // _MOST_CHUNKS)
 
     @jax.checkpoint
     def term(first: jax.Array) -> PyTree:
-        picks, positions = data.chunk_of(objective.everything(), first + xp.iota(size))
-        return visit_chunk(zeros_like(params), data.take(picks), positions)
+        picks, positions = data.chunk_of(batch, first + xp.iota(size))
+        return visit_chunk(None, data.take(picks), positions)
 
-    firsts = jnp.arange(0, objective.size, size, dtype=jnp.int32)
-    return jax.lax.scan(lambda total, k: (add(total, term(k)), None), zeros_like(params), firsts)[0]
+    firsts = jnp.arange(0, batch.size, size, dtype=jnp.int32)
+    start = zeros_like(jax.eval_shape(term, firsts[0]))
+    return jax.lax.scan(lambda total, k: (add(total, term(k)), None), start, firsts)[0]
 
 
 def _places(objective: FiniteSum, moving: Inputs, chunk: Examples) -> tuple[PyTree, Any]:
