@@ -49,6 +49,9 @@ class Catalyst(Method):
     def with_step_size(self, step_size: Any) -> Method:
         return dataclasses.replace(self, method=self.method.with_step_size(step_size))
 
+    def _traced(self, params: PyTree) -> Method:
+        return dataclasses.replace(self, method=self.method._traced(params))
+
     def check_problem(self, objective: Objective, params: PyTree) -> None:
         self.method.check_problem(objective, params)
 

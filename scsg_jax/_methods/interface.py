@@ -143,7 +143,7 @@ class Method:
         """Say True if `objective.size` may be traced. A program then serves any similar n."""
         return False
 
-    def _traced(self) -> "Method":
+    def _traced(self, params: PyTree) -> "Method":
         """The same method, with any function of the user's replaced by what it computes now."""
         return self
 

@@ -1,13 +1,16 @@
 """SCSG (Algorithm 2). SVRG, R-SVRG and the variants of section 5 are settings of it."""
 
+import dataclasses
 import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from scsg_jax._basics import checks
 from scsg_jax._basics.tree import PyTree, Scalar, is_traced, static
+from scsg_jax._methods import schedules
 from scsg_jax._methods.interface import Method, Stage
 from scsg_jax._objective.view import Objective
 from scsg_jax._sampling.batches import (
@@ -38,9 +41,10 @@ class SCSG(Method):
     inner_table: AliasTable | None = None
     batch_table: AliasTable | None = None
     smaller_batch: jax.Array | None = None  # a B below batch_size; a new one compiles nothing
+    schedule: Any = None
 
     def begin(self, objective: Objective, state: State, key: jax.Array) -> Stage:
-        self._check(objective.size)
+        self = self._on(objective)
         batch_key, length_key = split(key, 2)
         batch = self._batch(objective.size, batch_key, state.num_stages)  # I_j
         anchor = objective.anchor(state.params, batch, keep=self.inner_source == "batch")  # g_j
@@ -49,10 +53,12 @@ class SCSG(Method):
             length = sample_geometric(length_key, mean=batch.size / self.minibatch_size)  # N_j
         else:
             length = self.inner_steps or -(-batch.size // self.minibatch_size)
-        return Stage(state.params, length, anchor, notes=(batch_key, state.num_stages))
+        step_size = schedules.step_at(self.step_size, self.schedule, state.num_stages)  # η_j
+        return Stage(state.params, length, anchor, notes=(batch_key, state.num_stages, step_size))
 
     def draws(self, objective: Objective, stage: Stage, key: jax.Array) -> Draws:
-        batch = self._batch(objective.size, *stage.notes)
+        self = self._on(objective)
+        batch = self._batch(objective.size, *stage.notes[:2])
         everywhere = Everything(objective.size) if self.inner_table is None else self.inner_table
         source = batch if self.inner_source == "batch" else everywhere  # where i_k comes from
         typical_length = self.inner_steps or -(-batch.limit // self.minibatch_size)
@@ -63,7 +69,10 @@ class SCSG(Method):
     ) -> PyTree:
         assert stage.anchor is not None
         direction = objective.variance_reduced_grad(carry, stage.anchor, examples)  # ν_k
-        return objective.descend(carry, direction, self.step_size)
+        return objective.descend(carry, direction, stage.notes[2])
+
+    def _traced(self, params: PyTree) -> Method:
+        return dataclasses.replace(self, schedule=schedules.traced(self.schedule))
 
     def takes_any_size(self, n: int) -> bool:
         tables = self.inner_table is not None or self.batch_table is not None
@@ -77,20 +86,33 @@ class SCSG(Method):
         size: Scalar = min(self.batch_size, n)
         if self.growth > 1 and size < n:
             grown = jnp.round(size * jnp.exp(stage_number * jnp.float32(math.log(self.growth))))
-            size = jnp.where(grown < n, grown.astype(jnp.int32), n)
+            longest = MAX_GEOMETRIC_MEAN * self.minibatch_size
+            most = min(n, longest) if self.inner_length == "geometric" else n
+            size = jnp.where(grown < most, grown.astype(jnp.int32), most)
         if self.batch_table is None or self.batch_size >= n:
             return sample_subset(key, n, size)
         return Scored(key, self.batch_table, size)
 
-    def _check(self, n: int) -> None:
-        for name, table in (("inner_scores", self.inner_table), ("batch_scores", self.batch_table)):
-            if table is not None and len(table.alias) != n:
+    def _on(self, objective: Any) -> "SCSG":
+        """Checked against the data, and with scores for all the copies of each row."""
+        n, rows = objective.size, objective.data.num_rows
+
+        def fitted(name: str, table: AliasTable | None) -> AliasTable | None:
+            if table is not None and len(table.alias) != rows:
                 raise ValueError(
-                    f"{name} has {len(table.alias):,} entries but data has {n:,} rows."
+                    f"{name} has {len(table.alias):,} entries but data has {rows:,} rows."
                 )
-        largest = (
-            self.batch_size if is_traced(n) else n if self.growth > 1 else min(self.batch_size, n)
+            return table and dataclasses.replace(table, copies=n // rows)
+
+        self._check_length(n)
+        return dataclasses.replace(
+            self,
+            inner_table=fitted("inner_scores", self.inner_table),
+            batch_table=fitted("batch_scores", self.batch_table),
         )
+
+    def _check_length(self, n: int) -> None:
+        largest = self.batch_size if is_traced(n) else min(self.batch_size, n)
         mean = largest / self.minibatch_size
         if self.inner_length == "geometric" and mean > MAX_GEOMETRIC_MEAN:
             raise ValueError(
@@ -100,7 +122,7 @@ class SCSG(Method):
 
 
 def scsg(
-    step_size: Scalar,
+    step_size: Scalar | optax.Schedule,
     batch_size: int,
     *,
     minibatch_size: int = 1,
@@ -118,13 +140,15 @@ def scsg(
         x ← x − η (∇fᵢ(x) − ∇fᵢ(x₀) + g).
 
     Args:
-        step_size: η. It can be traced or mapped, and a new value compiles nothing.
+        step_size: η. It can be traced or mapped, and a new value compiles nothing. Or a schedule
+            of the stage's number j = 0, 1, …, which a sweep's `step_sizes` then multiply.
         batch_size: B. It is capped at n, where the method is R-SVRG.
         minibatch_size: b, the examples in an inner step. They are drawn with replacement.
         inner_length: `"geometric"`: N is geometric on 0, 1, 2, … with mean B/b. `"fixed"`:
             N = ⌈B/b⌉.
         inner_source: Draw inner examples from all the `"data"` or from the stage's `"batch"`.
-        growth: Stage j = 0, 1, … has a batch of min(n, round(B · growthʲ)).
+        growth: Stage j = 0, 1, … has a batch of min(n, round(B · growthʲ)), and with a geometric
+            length of at most 2²⁶ b.
         inner_scores: n positive numbers. Inner examples are drawn in proportion to them, and
             reweighted to stay unbiased. `sj.theory.example_smoothness` gives the usual choice.
         batch_scores: The same for the batch, which is then drawn with replacement.
@@ -147,8 +171,9 @@ def scsg(
         raise ValueError(f"growth must be at least 1, but it is {growth}.")
     if inner_scores is not None and inner_source == "batch":
         raise ValueError("inner_scores draws from all the data; it needs inner_source='data'.")
+    step_size, schedule = schedules.checked(step_size)
     return SCSG(
-        checks.positive("step_size", step_size),
+        step_size,
         checks.count("batch_size", batch_size),
         checks.count("minibatch_size", minibatch_size),
         checks.choice("inner_length", inner_length, INNER_LENGTHS),
@@ -156,6 +181,7 @@ def scsg(
         float(growth),
         inner_table=None if inner_scores is None else alias_table("inner_scores", inner_scores),
         batch_table=None if batch_scores is None else alias_table("batch_scores", batch_scores),
+        schedule=schedule,
     )
 
 

@@ -1,31 +1,28 @@
 """Minibatch SGD, the paper's baseline."""
 
 import dataclasses
+from typing import Any
 
 import jax
-import numpy as np
 import optax
 
 from scsg_jax._basics import checks
-from scsg_jax._basics.tree import Scalar, static
+from scsg_jax._basics.tree import PyTree, Scalar, static
+from scsg_jax._methods import schedules
 from scsg_jax._methods.interface import Method, Stage
 from scsg_jax._objective.view import Objective
 from scsg_jax._sampling.batches import sample_subset
 from scsg_jax._state import State
-from scsg_jax._tracing.functions import Function, trace
 
 
 class SGD(Method):
     step_size: Scalar
     batch_size: int = static()
-    schedule: optax.Schedule | None = static(default=None)
+    schedule: Any = None
     smaller_batch: jax.Array | None = None  # a size below batch_size; a new one compiles nothing
-    factor: Function | None = None  # the trace of `schedule`, which takes its place in a run
 
-    def _traced(self) -> Method:
-        if self.schedule is None:
-            return self
-        return dataclasses.replace(self, schedule=None, factor=trace(self.schedule, np.int32(0)))
+    def _traced(self, params: PyTree) -> Method:
+        return dataclasses.replace(self, schedule=schedules.traced(self.schedule))
 
     def takes_any_size(self, n: int) -> bool:
         return self.batch_size < n
@@ -34,7 +31,7 @@ class SGD(Method):
         size = self.batch_size if self.smaller_batch is None else self.smaller_batch
         batch = sample_subset(key, objective.size, size, limit=self.batch_size)
         anchor = objective.anchor(state.params, batch)
-        step_size = self.step_size * (self.factor(state.num_stages) if self.factor else 1)
+        step_size = schedules.step_at(self.step_size, self.schedule, state.num_stages)
         return Stage(objective.descend(state.params, anchor.grad, step_size), 0, anchor)
 
 
@@ -46,7 +43,5 @@ def sgd(step_size: Scalar | optax.Schedule, batch_size: int) -> Method:
             schedule.
         batch_size: The size of I, which is drawn without replacement. It is capped at n.
     """
-    batch_size = checks.count("batch_size", batch_size)
-    if callable(step_size):
-        return SGD(1.0, batch_size, step_size)
-    return SGD(checks.positive("step_size", step_size), batch_size)
+    step_size, schedule = schedules.checked(step_size)
+    return SGD(step_size, checks.count("batch_size", batch_size), schedule)

@@ -9,7 +9,7 @@ import numpy as np
 from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import select
 from scsg_jax._basics.counter import word
-from scsg_jax._basics.tree import PyTree, Scalar, is_traced, pytree
+from scsg_jax._basics.tree import PyTree, Scalar, is_traced, pytree, static
 from scsg_jax._runtime.settings import relaxed
 from scsg_jax._sampling import prng
 
@@ -211,12 +211,22 @@ class AliasTable:
     threshold: jax.Array  # uint32 (n,): keep the cell's own example if the coin is below this
     alias: jax.Array  # int32 (n,): the cell's other example
     weight: jax.Array  # (n,): 1 / (n pᵢ), which makes a draw unbiased
+    copies: int = static(default=1)  # of each of the n, among which a draw is uniform
 
     def draw(self, key: jax.Array, row: Scalar, column: Scalar = 0) -> Examples:
         cell = prng.below(key, len(self.alias), row, column)
         own = prng.bits(key, row, column, stream=2) < self.threshold[cell]
         index = jnp.where(own, cell, self.alias[cell])
-        return Examples(index, self.weight[index])
+        weight = self.weight[index]
+        if self.copies > 1:
+            index = index * self.copies + prng.below(
+                prng.split(key, 1)[0], self.copies, row, column
+            )
+        return Examples(index, weight)
+
+    @property
+    def size(self) -> int:
+        return len(self.alias) * self.copies
 
 
 @relaxed
@@ -255,7 +265,7 @@ class Scored(NamedTuple):
 
     @property
     def limit(self) -> int:
-        return self.size if isinstance(self.size, int) else len(self.table.alias)
+        return self.size if isinstance(self.size, int) else self.table.size
 
     @property
     def distinct(self) -> bool:

@@ -106,12 +106,12 @@ def pose(
     options = options.with_defaults(method)
     if options.gap is not None:
         method = method.with_gap(checks.scalar("gap", checks.positive("gap", options.gap)))
-    method = method._traced()
     terms, dtype = checked_terms(loss, params, data, weights, penalty), working_dtype(params)
     reads_all = isinstance(method, HostMethod) and options.gap is None
     terms.intake.check_codes(None if reads_all else CHECKED_ROWS)
     like = types_of(params) if pairs.is_complex(params) else None
     params = pairs.split(params)
+    method = method._traced(params)
     held = None if metrics is None else trace(pairs.taking_pairs(metrics, like), params)
     if implicit not in (None, False, True):
         raise TypeError(f"implicit must be True, False or None, but it is {implicit!r}.")
@@ -159,7 +159,9 @@ def _access(
         arrays = (x for x in jax.tree.leaves(arguments) if is_float(x))
         local = all(map(is_local, arrays)) if on_cpu() else options.gap is not None
         return Access.HOST if local else Access.PROGRAM
-    any_size = Access.ANY_SIZE in offers and not intake.copies and method.takes_any_size(intake.size)
+    any_size = (
+        Access.ANY_SIZE in offers and not intake.copies and method.takes_any_size(intake.size)
+    )
     return Access.ANY_SIZE if any_size else Access.PROGRAM
 
 
