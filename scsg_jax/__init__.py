@@ -11,6 +11,7 @@ from scsg_jax._methods.apcg import apcg
 from scsg_jax._methods.apsdca import apsdca
 from scsg_jax._methods.auto import auto
 from scsg_jax._methods.catalyst import catalyst
+from scsg_jax._methods.from_optax import from_optax
 from scsg_jax._methods.katyusha import katyusha
 from scsg_jax._methods.msvrg import msvrg
 from scsg_jax._methods.saga import saga
@@ -47,6 +48,8 @@ __all__ = [
     "catalyst",
     "compare",
     "covariance",
+    "evaluate",
+    "from_optax",
     "init",
     "katyusha",
     "losses",
