@@ -74,7 +74,8 @@ def minimize(
         penalty: A member of `sj.penalties`, or a sum of them.
         progress: Show a progress bar. Not under `jit`.
         callback: Called with the `State` between runs of stages, a few times a second at most
-            once under way, and after the last. Not under `jit`.
+            once under way, and after the last. If it raises `StopIteration`, the run ends with
+            that state. Not under `jit`.
         implicit: Give `params` and `average_params` the derivatives of the minimiser, in both
             modes, with respect to the penalty, `weights`, the data and what the loss holds. That
             is the default for `auto`. Otherwise forward mode differentiates the iterations.

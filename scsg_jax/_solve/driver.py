@@ -25,7 +25,10 @@ def drive(
     run: T,
     observe: Callable[[T], None] | None = None,
 ) -> T:
-    """Calls `advance(run, quota)` until nothing is left, fitting the quota to the clock."""
+    """Calls `advance(run, quota)` until nothing is left, fitting the quota to the clock.
+
+    `observe` may end that by raising `StopIteration`.
+    """
     quota = _FIRST_QUOTA
     while True:
         started = time.perf_counter()
@@ -34,8 +37,11 @@ def drive(
             return advance(run, NO_QUOTA)[0]
         more = np.any(jax.device_get(jax.block_until_ready(unfinished)))
         speed = np.float32(_SECONDS_PER_CALL / (time.perf_counter() - started))
-        if observe is not None:
-            observe(run)
+        try:
+            if observe is not None:
+                observe(run)
+        except StopIteration:
+            return run
         if not more:
             return run
         if isinstance(unfinished, jax.Array) and not unfinished.is_fully_addressable:

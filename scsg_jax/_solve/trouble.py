@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from scsg_jax._basics import checks
+from scsg_jax._basics import checks, counter
 from scsg_jax._basics.algebra import all_finite
 from scsg_jax._basics.tree import PyTree, is_traced, leaf_name
 from scsg_jax._data.resolution import least_resolved_column
@@ -48,9 +48,7 @@ def warn_of_trouble(problem: Problem, result: Result) -> None:
             f"the run stalled after {stages:,} stages. Its result is the best point it found, but "
             f"may not be the minimum; {cure}."
         )
-    elif (
-        status == Status.BUDGET_SPENT and problem.default_budget and problem.method.stops_by_itself
-    ):
+    elif status == Status.BUDGET_SPENT and _has_spent_a_safeguard(problem, result.state):
         message = (
             f"the run spent its default budget of {stages:,} stages without converging; go on with "
             "sj.resume and a larger num_stages, or add a penalty if the loss has no minimum."
@@ -60,6 +58,17 @@ def warn_of_trouble(problem: Problem, result: Result) -> None:
     else:
         return
     checks.warn(message)
+
+
+def _has_spent_a_safeguard(problem: Problem, state: State) -> bool:
+    """A callback may have ended the run before that."""
+    if not (problem.default_budget and problem.method.stops_by_itself):
+        return False
+    limits = problem.limits
+    examples: Any = np.asarray(state.examples)
+    return int(state.num_stages) >= limits.stages or bool(
+        counter.reached(examples, limits.examples)
+    )
 
 
 def warn_of_flawed_data(problem: Problem, statuses: jax.Array) -> None:
