@@ -14,6 +14,10 @@ import numpy as np
 from scsg_jax._basics.tree import PyTree, is_float, is_key, is_traced, leaf_name
 
 INT32_MAX = 2**31 - 1
+_SPLIT = (
+    "pass only the parameters, as from graph, params, rest = nnx.split(model, nnx.Param, ...), "
+    "and merge them with the rest in the loss."
+)
 
 
 def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
@@ -107,6 +111,11 @@ def params(tree: PyTree) -> PyTree:
                 f"{name} is a {type(leaf).__name__}, not an array; pass only the trainable arrays "
                 "(equinox.partition and flax.nnx.split separate them from a model)."
             )
+        if is_key(leaf) or name.endswith((".count.value", ".count.raw_value")):
+            raise TypeError(
+                f"{name} is the state of a random generator, not a parameter; {_SPLIT} For noise "
+                "in the loss, see sj.with_keys."
+            )
         if not jnp.issubdtype(leaf.dtype, jnp.inexact):
             raise TypeError(
                 f"{name} has dtype {leaf.dtype}, but parameters must be floating-point "
@@ -117,3 +126,24 @@ def params(tree: PyTree) -> PyTree:
     if not jax.tree.leaves(tree):
         raise ValueError("params holds no arrays; pass the starting point of the minimisation.")
     return jax.tree.map_with_path(check, tree)
+
+
+def trainable(tree: PyTree) -> None:
+    """Warns of Flax's batch statistics, which look like any other array."""
+
+    def is_statistic(x: Any) -> bool:
+        return any(kind.__name__ == "BatchStat" for kind in type(x).__mro__)
+
+    for path, leaf in jax.tree.leaves_with_path(tree, is_statistic):
+        if is_statistic(leaf):
+            what, cure = "an nnx.BatchStat", _SPLIT
+        elif path and getattr(path[0], "key", None) == "batch_stats":
+            what, cure = (
+                "a batch statistic",
+                "pass variables['params'], and add the rest in the loss.",
+            )
+        else:
+            continue
+        name = leaf_name("params", path)
+        return warn(f"{name} is {what}, and will be trained like a weight; {cure}", UserWarning)
+    return None

@@ -230,6 +230,12 @@ def _in_float32(loss: Loss, params: PyTree, example: PyTree) -> Function:
 
 def _checked_result(loss: Function) -> Function:
     out = loss.result
+    if isinstance(out, tuple | list) and out and getattr(out[0], "shape", None) == ():
+        raise ValueError(
+            f"loss must return a scalar for one example, but it returned a {type(out).__name__}; "
+            "if that is (value, aux), pass lambda p, e: loss(p, e)[0], and record the rest with "
+            "metrics and record_at."
+        )
     if getattr(out, "shape", None) != ():
         got = f"shape {out.shape}" if hasattr(out, "shape") else f"a {type(out).__name__}"
         raise ValueError(

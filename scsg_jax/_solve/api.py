@@ -51,7 +51,7 @@ def minimize(
             call, and compiled again only if its operations have changed.
         params: The starting point, a pytree of real or complex floating-point arrays.
         data: A pytree of arrays that share a leading axis of length n. They may be data frames
-            or lists, or be on disk, sharded or sparse.
+            or lists, or be on disk, sharded or sparse. For a random loss, see `with_keys`.
         method: `auto()` by default.
         key: A typed or legacy JAX key. The same key gives the same bits, except that a GPU adds
             up sparse and pairwise gradients in no fixed order.
@@ -100,6 +100,7 @@ def minimize(
         ```
     """
     params, key = checks.params(params), checks.key(key)
+    checks.trainable(params)
     options = Options(max_passes, num_stages, tol, record_at, gap)
     problem = pose(
         loss, params, data, method, options,
@@ -157,6 +158,7 @@ def init(
 ) -> State:
     """The `State` before the first stage. The arguments are those of `minimize`."""
     params, key = checks.params(params), checks.key(key)
+    checks.trainable(params)
     problem = pose(
         loss,
         params,
