@@ -39,8 +39,33 @@ class Curve(NamedTuple):
     gradients_per_example: float
 
     @property
-    def _score(self) -> float:
-        return float(self.mean[-1]) if np.isfinite(self.mean[-1]) else math.inf
+    def _score(self) -> tuple[float, float]:
+        """Of curves that end on the floor, the one that gets there first is best."""
+        return (self.mean[-1], self.mean.sum()) if np.isfinite(self.mean[-1]) else (math.inf, 0)
+
+
+class _Trial(NamedTuple):
+    """The seeds of one step size, at their stage ends."""
+
+    step_size: float | None
+    passes: np.ndarray  # (seeds, points), like the next
+    values: np.ndarray
+    diverged: np.ndarray  # (seeds,)
+    gradients_per_example: float
+
+    def curve(self, points: np.ndarray, floor: float) -> Curve:
+        def interpolate(passes: np.ndarray, logs: np.ndarray, diverged: bool) -> np.ndarray:
+            known = ~np.isnan(passes) & np.isfinite(logs)
+            if not known.any():
+                return np.full_like(points, np.nan)
+            after = logs[known][-1] if known[-1] and not diverged else np.nan
+            return np.interp(points, passes[known], logs[known], right=after)
+
+        logs = np.log10(np.maximum(self.values, floor))
+        seeds = np.array(list(map(interpolate, self.passes, logs, self.diverged)))
+        spread = seeds.std(axis=0, ddof=1) if len(seeds) > 1 else np.full_like(points, np.nan)
+        stderr = spread / math.sqrt(len(seeds))
+        return Curve(self.step_size, points, seeds.mean(axis=0), stderr, self.gradients_per_example)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -100,6 +125,7 @@ def compare(
     weights: Any = None,
     penalty: Penalty | None = None,
     progress: bool = False,
+    starts: Callable[[jax.Array, PyTree], PyTree] | None = None,
 ) -> Comparison:
     """Runs several methods with the same seeds, each at its best step size, against passes.
 
@@ -115,9 +141,11 @@ def compare(
             size. `"tune"` tries its own times powers of two, until the best is not at an edge. A
             dict gives one of these for each name.
         metric: `"grad_norm_sq"`, `"loss"`, or a positive function of the parameters, such as
-            f − f*.
+            f − f*. If it falls to 0 or less, the curves are cut off where it stops telling runs
+            apart, with a warning.
         num_points: The intervals of a curve.
         progress: Show a progress bar over the methods.
+        starts: As in `sweep`. Every method gets the same starting points.
 
     Example:
         ```python
@@ -138,7 +166,7 @@ def compare(
     max_passes = checks.positive("max_passes", max_passes)
     points = np.linspace(0, max_passes, checks.count("num_points", num_points) + 1)
 
-    def curves_of(method: Method, grid: Any) -> list[Curve]:
+    def trials_of(method: Method, grid: Any) -> list[_Trial]:
         runs = sweep(
             loss,
             params,
@@ -152,17 +180,28 @@ def compare(
             metrics=metric if callable(metric) else None,
             weights=weights,
             penalty=penalty,
+            starts=starts,
         )
         own = [getattr(method, "step_size", None)]
-        return _curves(runs, own if grid is None else list(grid), points, metric)
+        return _trials(runs, own if grid is None else list(grid), metric)
 
-    curves = {}
+    tried = {}
     with tqdm(methods.items(), disable=not progress, unit="method") as bar:
         for name, method in bar:
             bar.set_description(name)
             grid = grids[name]
-            tried = _tune(curves_of, method) if isinstance(grid, str) else curves_of(method, grid)
-            curves[name] = min(tried, key=lambda curve: curve._score)
+            tunes = isinstance(grid, str)
+            tried[name] = _tune(trials_of, method, points) if tunes else trials_of(method, grid)
+    floor, least = _floor([trial for own in tried.values() for trial in own])
+    if least <= 0:
+        checks.warn(
+            f"the metric fell to {least:.3g}, which has no logarithm, so the curves are cut off at "
+            f"{floor:.3g}; if it is f − f*, find f* more precisely, or lower max_passes."
+        )
+    curves = {
+        name: min((x.curve(points, floor) for x in own), key=lambda curve: curve._score)
+        for name, own in tried.items()
+    }
     what = "metric" if callable(metric) else {"loss": "f", "grad_norm_sq": "‖∇f‖²"}[metric]
     return Comparison(curves, f"log10 {what}")
 
@@ -187,22 +226,42 @@ def _grids(methods: Mapping[str, Method], step_sizes: Any) -> dict[str, Any]:
     return {name: step_sizes.get(name) for name in methods}
 
 
-def _tune(curves_of: Callable[[Method, Any], list[Curve]], method: Any) -> list[Curve]:
+def _tune(
+    trials_of: Callable[[Method, Any], list[_Trial]], method: Any, points: np.ndarray
+) -> list[_Trial]:
     """Tries windows of step sizes. They have one length, and so share a compiled program."""
-    tried: dict[int, Curve] = {}
+    tried: dict[int, _Trial] = {}
     low = -(_WINDOW // 2)
     for _ in range(_MOST_WINDOWS):
         powers = np.arange(low, low + _WINDOW)
-        curves = curves_of(method, float(method.step_size) * 2.0**powers)
-        tried |= dict(zip(powers.tolist(), curves, strict=True))
-        best = min(sorted(tried), key=lambda power: tried[power]._score)
+        trials = trials_of(method, float(method.step_size) * 2.0**powers)
+        tried |= dict(zip(powers.tolist(), trials, strict=True))
+        floor = _floor(list(tried.values()))[0]
+        best = min((tried[power].curve(points, floor)._score, power) for power in tried)[1]
         if min(tried) < best < max(tried):
             break
         low = best + 1 if best == max(tried) else best - _WINDOW
     return list(tried.values())
 
 
-def _curves(runs: Sweep, step_sizes: list[Any], points: np.ndarray, metric: Any) -> list[Curve]:
+def _floor(trials: list[_Trial]) -> tuple[float, float]:
+    """The least that the metric resolves, and the least that it has been.
+
+    One that falls to −δ is uncertain by δ. One that falls to 0 resolves its least other value.
+    """
+    values = np.concatenate([trial.values for trial in trials])
+    finite, start = values[np.isfinite(values)], np.median(values[:, 0])
+    least = finite.min(initial=np.inf)
+    floor = max(-least, finite[finite > 0].min(initial=np.inf) if least <= 0 else 0)
+    if least <= 0 and not floor <= start:
+        raise ValueError(
+            f"the metric starts at {start:.3g} and falls to {least:.3g}, but compare takes its "
+            "logarithm; pass a positive one, such as 'grad_norm_sq' or f − f*."
+        )
+    return float(floor), float(least)
+
+
+def _trials(runs: Sweep, step_sizes: list[Any], metric: Any) -> list[_Trial]:
     assert runs.history is not None
     values = runs.history.metrics if callable(metric) else runs.history.metrics[metric]
     if np.shape(values) != runs.history.passes.shape:
@@ -217,20 +276,6 @@ def _curves(runs: Sweep, step_sizes: list[Any], points: np.ndarray, metric: Any)
             results.gradient_passes / results.passes,
         )
     )
-    logs = np.log10(np.clip(values, 1e-38, None))
-
-    def interpolate(passes: np.ndarray, logs: np.ndarray, status: np.ndarray) -> np.ndarray:
-        known = ~np.isnan(passes) & np.isfinite(logs)
-        if not known.any():
-            return np.full_like(points, np.nan)
-        after = logs[known][-1] if status[0] != Status.DIVERGED and known[-1] else np.nan
-        return np.interp(points, passes[known], logs[known], right=after)
-
-    curves = []
-    for i, step_size in enumerate(step_sizes):
-        seeds = np.array(list(map(interpolate, passes[i], logs[i], status[i])))
-        spread = seeds.std(axis=0, ddof=1) if len(seeds) > 1 else np.full_like(points, np.nan)
-        step_size = None if step_size is None else float(step_size)
-        stderr = spread / math.sqrt(len(seeds))
-        curves.append(Curve(step_size, points, seeds.mean(axis=0), stderr, float(ratio[i].mean())))
-    return curves
+    values = np.where(np.isnan(passes), np.nan, values)  # a count that was never reached is 0
+    diverged, sizes = status[..., 0] == Status.DIVERGED, (x and float(x) for x in step_sizes)
+    return list(map(_Trial, sizes, passes, values, diverged, ratio.mean(axis=(1, 2)).tolist()))

@@ -1,5 +1,6 @@
 """Running many lanes of the outer loop: mapped, on threads, or over devices."""
 
+import dataclasses
 import functools
 import math
 import os
@@ -13,11 +14,13 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
-from scsg_jax._basics.tree import PyTree
+from scsg_jax._basics.algebra import pick
+from scsg_jax._basics.tree import PyTree, flatten
 from scsg_jax._data.base import on_cpu
 from scsg_jax._data.disk import DiskData
 from scsg_jax._data.sharded import automatic
 from scsg_jax._methods.interface import Method
+from scsg_jax._objective.build import Terms
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import program
 from scsg_jax._runtime.settings import relaxed
@@ -27,6 +30,13 @@ from scsg_jax._solve.problem import Problem
 from scsg_jax._state import State
 
 
+class Choice(NamedTuple):
+    """What sets a lane apart beside its seed, or a sweep's values along the axis of each."""
+
+    penalty: list[jax.Array | None] | None  # see `varying`
+    step_size: jax.Array | None
+
+
 class Shared(NamedTuple):
     objective: FiniteSum
     method: Method
@@ -34,9 +44,33 @@ class Shared(NamedTuple):
     limits: Limits
     metrics: loop.Metrics
 
+    def with_choice(self, choice: Choice) -> "Shared":
+        objective, method = self.objective, self.method
+        if choice.step_size is not None:
+            method = method.with_step_size(choice.step_size)
+        if choice.penalty is not None:
+            leaves, structure = flatten((objective.function, objective.penalty))
+            pairs = zip(choice.penalty, leaves, strict=True)
+            function, penalty = structure.unflatten(y if x is None else x for x, y in pairs)
+            objective = dataclasses.replace(objective, function=function, penalty=penalty)
+        return self._replace(objective=objective, method=method)
+
+
+def varying(terms: list[Terms]) -> list[jax.Array | None]:
+    """The leaves of the loss and the penalty, stacked, with None for those that all share."""
+    leaves, structures = zip(*(flatten((x.loss, x.penalty)) for x in terms), strict=True)
+    for k, (own, structure) in enumerate(zip(leaves, structures, strict=True)):
+        if structure != structures[0] or list(map(np.shape, own)) != list(map(np.shape, leaves[0])):
+            raise ValueError(
+                f"penalties[{k}] is of another kind than penalties[0]; they may differ only in "
+                "their numbers, so give it a sweep of its own. For no penalty, use a strength of 0."
+            )
+    columns = zip(*leaves, strict=True)
+    return [None if all(x is own[0] for x in own) else jnp.stack(own) for own in columns]
+
 
 class Lane(NamedTuple):
-    step_size: jax.Array | None
+    choice: Choice
     run: loop.Run
 
 
@@ -85,27 +119,25 @@ def plan_layout(
     return alone._replace(threads=min(lanes, cores or 1) if on_cpu() else 1)
 
 
-def _method(shared: Shared, step_size: jax.Array | None) -> Method:
-    return shared.method if step_size is None else shared.method.with_step_size(step_size)
-
-
 @program("layout")
-def open_lanes(layout: Layout, shared: Shared, seeds: jax.Array, step_sizes: Any) -> list[Lane]:
+def open_lanes(
+    layout: Layout, shared: Shared, seeds: jax.Array, starts: PyTree, choices: Choice
+) -> list[Lane]:
     """The lanes of each thread. Neighbours go to different threads, which evens out the load."""
     size = math.prod(layout.shape)
     multiple = layout.threads * (1 if layout.mesh is None else layout.mesh.size)
     number = np.arange(size + -size % multiple).clip(max=size - 1)
 
-    def open_lane(shared: Shared, lane: tuple[jax.Array, Any]) -> Lane:
-        method = _method(shared, lane[1])
-        state = loop.first_state(shared.objective, method, shared.params, lane[0])
-        run = loop.open_run(shared.objective, method, state, shared.limits, shared.metrics)
-        return Lane(lane[1], run)
+    def open_lane(shared: Shared, lane: tuple[jax.Array, PyTree, Choice]) -> Lane:
+        seed, start, choice = lane
+        objective, method, params, limits, metrics = shared.with_choice(choice)
+        state = loop.first_state(objective, method, params if start is None else start, seed)
+        return Lane(choice, loop.open_run(objective, method, state, limits, metrics))
 
-    steps = None if step_sizes is None else step_sizes[number // len(seeds)]
-    lanes = layout._replace(vectorize=True).map(
-        open_lane, shared, (seeds[number % len(seeds)], steps)
-    )
+    places = np.unravel_index(number, layout.shape)
+    choice = Choice(pick(choices.penalty, places[0]), pick(choices.step_size, places[-2:][0]))
+    own = *pick((seeds, starts), places[-1]), choice
+    lanes = layout._replace(vectorize=True).map(open_lane, shared, own)
     return [
         jax.tree.map(lambda x, i=i: x[i :: layout.threads], lanes) for i in range(layout.threads)
     ]
@@ -115,15 +147,9 @@ def open_lanes(layout: Layout, shared: Shared, seeds: jax.Array, step_sizes: Any
 def advance_lanes(layout: Layout, shared: Shared, lanes: Lane, quota: Any) -> tuple[Lane, Any]:
     def advance_lane(shared: Any, lane: Lane) -> tuple[Lane, jax.Array]:
         shared, quota = shared
-        method = _method(shared, lane.step_size)
+        objective, method, _, limits, metrics = shared.with_choice(lane.choice)
         run, more = loop.advance(
-            shared.objective,
-            method,
-            lane.run,
-            shared.limits,
-            shared.metrics,
-            quota,
-            layout.vectorize,
+            objective, method, lane.run, limits, metrics, quota, layout.vectorize
         )
         return lane._replace(run=run), more
 
