@@ -30,11 +30,14 @@ _GROWTH, _LEAST_GROWTH, _MOST_GROWTH = 4, 1.5, 32
 _NEARLY_ALL = 0.6
 _SCATTERED = 8  # rows that a skim reads in the time that a survey takes for one
 _AHEAD = 1.45  # the margin by which a batch aims below a requested gap
+_AMPLE = 20  # and the margin at which a stage that fails cannot blame its batch
 
 
 class Gap(NamedTuple):
     total: jax.Array
     sampling: jax.Array  # what the next stage goes by; see `BatchState.sampling_gap`
+    final: Scalar = False  # whether the batch stands for all of unlimited copies
+    ample: Scalar = False  # and whether it does so even if stages fail on it
 
 
 def of_all(evidence: Evidence, left: Remainder) -> jax.Array:
@@ -50,6 +53,7 @@ def estimate(
     smoothness: jax.Array,
     rarity: Rarity | None,
     request: Scalar,
+    unlimited: bool,
 ) -> Gap:
     """V says nothing of what the batch lacks.
 
@@ -73,9 +77,17 @@ def estimate(
     settled = left.quadratic & (unfinished < request if left.wants_new_batch else True)
     to_close = xp.where(settled, xp.maximum(sampling, xp.fmin(sampling + risk, usual)), usual)
     to_close = xp.fmin(to_close + TINY, xp.finfo(sampling.dtype).max)
-    if not left.wants_new_batch:
+    if unlimited or not left.wants_new_batch:
         to_close = xp.where(xp.minimum(unfinished, gain) > sampling, 0, to_close)
-    return Gap(sampling + risk + unfinished, to_close)
+    found = Gap(sampling + risk + unfinished, to_close)
+    return _with_an_end(found, sampling + risk, evidence, request) if unlimited else found
+
+
+def _with_an_end(gap: Gap, error: jax.Array, evidence: Evidence, request: Scalar) -> Gap:
+    """Unlimited copies have no n at which B would stop growing, so the request sets one."""
+    ample = (_AMPLE * error < request) | ((request > 0) & (evidence.noise > request))
+    final = ample | ((_AHEAD * error < request) & (evidence.found.tally.gain > 0))
+    return Gap(gap.total, xp.where(final, 0, gap.sampling), final, ample)
 
 
 def sampling_error(seen: Survey, variation: Scalar, smoothness: jax.Array, n: int) -> jax.Array:

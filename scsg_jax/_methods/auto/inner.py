@@ -63,7 +63,7 @@ class Carry(NamedTuple):
     usual_size: jax.Array  # of recent steps, for `_clip`
 
 
-def handed_over(old: AutoState, anchor: Survey, limit: float | None, b: int) -> AutoState:
+def handed_over(old: AutoState, anchor: Survey, limit: float | None, b: int, n: int) -> AutoState:
     """Inner steps end for good after a stage on all the data that drew many, and gained little.
 
     They reach a modest accuracy from far fewer rows than steps on the whole batch. But a drawn row
@@ -72,7 +72,7 @@ def handed_over(old: AutoState, anchor: Survey, limit: float | None, b: int) -> 
     """
     if limit is None:
         return old
-    many = xp.real(old.steps.inner_steps) * b >= limit
+    many = xp.real(old.steps.inner_steps) * b >= limit * (xp.real(anchor.size) / n)
     little = (old.steps.stretch > 1) | (old.progress.gain < _MODEST * anchor.bulk)
     late = old.progress.on_all & (old.steps.handed_over | (many & little))
     return old._replace(steps=old.steps._replace(handed_over=late))
@@ -136,7 +136,9 @@ def _settings(
 
     rate = xp.where(state.progress.on_all, decrement / state.progress.decrement, _SLOW)
     factor = xp.where(rate > _SLOW, 2, xp.where(rate < _SLOW**2, 1 / 2, 1))
-    most = most_drawn(objective.size, optax.tree.size(anchor.params)) / b
+    most: Scalar = most_drawn(objective.size, optax.tree.size(anchor.params)) / b
+    if objective.data.is_unlimited:
+        most *= xp.real(anchor.size) / objective.size
     stretch = xp.clip(old.stretch * factor, 1, xp.fmax(1, most / steps))
     steps = xp.ceil(steps * stretch)
     momentum = xp.minimum(1 - step_size / reach, 1 - 6 / steps)  # it must fade within the stage
@@ -167,7 +169,8 @@ def review(
         patience=4,
     )
     # At the end damping must go altogether, or it would pass for convergence.
-    finishing = (state.batch.size == objective.size) & (now.gain <= 1e-5 * evidence.scale)
+    on_all = (state.batch.size == objective.size) | evidence.old.progress.on_all
+    finishing = on_all & (now.gain <= 1e-5 * evidence.scale)
     relief = xp.where(evidence.held_back, 8, 1)
     relief = xp.where(finishing, xp.clip(fit.overdamping, 1, 1e3), relief)
     damping = state.curvature.damping * xp.where(overshot, 2, 1 / relief)

@@ -29,6 +29,7 @@ _BITS = {
     "at_its_aim": (15, 1),
     "near": (16, 1),
     "cause": (17, 3),
+    "final": (20, 1),
 }
 
 
@@ -95,9 +96,10 @@ def pack(state: AutoState, n: int, minibatch_size: int, ending: Ending | None = 
         "ended": ended,
         "at_its_aim": ending is not None and ending.at_its_aim,
         "cause": 0 if ending is None else ending.cause,
+        "final": progress.on_all & (batch.size < n),
     }
     shared = [
-        xp.where(batch.size < n, batch.sampling_gap, progress.gain),
+        xp.where(~progress.on_all & (batch.size < n), batch.sampling_gap, progress.gain),
         steps.trust,
         steps.stretch,
     ]
@@ -132,9 +134,10 @@ def pack(state: AutoState, n: int, minibatch_size: int, ending: Ending | None = 
 def unpack(memory: AutoMemory, n: int) -> AutoState:
     """Earlier releases gave some fields other meanings, so any number in them is made safe."""
     ended, value = _small(memory, "ended") > 0, abs(memory.value)
-    failures = _small(memory, "failures")
+    failures, final = _small(memory, "failures"), _small(memory, "final") > 0
+    on_all = (memory.batch_size == n) | final
     return AutoState(
-        BatchState(memory.batch_size, memory.first_value, sampling_gap=value),
+        BatchState(memory.batch_size, memory.first_value, sampling_gap=xp.where(final, 0, value)),
         CurvatureState(
             Guide(memory.probes, memory.noise, memory.level, memory.diagonal, memory.origin),
             damping=xp.clip(memory.unrest, _LEAST_DAMPING, _MOST_DAMPING),
@@ -150,7 +153,7 @@ def unpack(memory: AutoMemory, n: int) -> AutoState:
             handed_over=_small(memory, "handed_over") > 0,
             near=(_small(memory, "near") > 0) & ~ended,
         ),
-        Progress(memory.decrement, memory.batch_size == n, value, failures, memory.undone),
+        Progress(memory.decrement, on_all, value, failures, memory.undone),
     )
 
 

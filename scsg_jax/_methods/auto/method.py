@@ -91,7 +91,7 @@ class Auto(HostMethod):
         way = approach.before_a_stage(objective, plan, run, old, cached, batch, step_key)
         start = anchor.find(measure, way.params, way.old, way.cached, run.status == _GO_ON)
         seen = start.anchor  # g_j
-        state = inner.handed_over(old, seen, plan.inner_until, plan.minibatch)
+        state = inner.handed_over(old, seen, plan.inner_until, plan.minibatch, n)
         probe_key = vary(run.seed, 2 * run.num_stages + 1)
         fit, state = curvature.fit(objective, plan, start, batch, state, fit_key, probe_key)
         proposal, state = steps.propose(self._stepper(objective, run, start, fit, state), step_key)
@@ -137,7 +137,9 @@ class Auto(HostMethod):
         variation = stepper.variation(found.tally)
         evidence = Evidence.of(objective, old, seen, found, start.origin_value, variation, rounding)
         left, state = steps.review(stepper, proposal, evidence)
-        status, total, cause, state = self._judge(stepper, stage.notes, evidence, left, state)
+        status, total, cause, whole, state = self._judge(
+            stepper, stage.notes, evidence, left, state
+        )
         state = renting.after_a_stage(stepper, evidence, left, run, status == _GO_ON, state)
 
         params, moved, tries = _escape(stepper, stage, evidence, status)
@@ -147,7 +149,7 @@ class Auto(HostMethod):
             state = choose(waits, approach.paused(old, state), state)
             state = approach.after_a_stage(evidence, left, moved | waits, state)
             second = plateau.second_opinion(stepper, run, evidence, due & (status != _GO_ON))
-            overruled = xp.where(seen.size == n, Status.STALLED.value, _GO_ON)
+            overruled = xp.where(whole, Status.STALLED.value, _GO_ON)
             status, looks = xp.where(second.gap > self.gap, overruled, status), second.examples
             total = xp.maximum(total, second.gap)
             cause = xp.where(xp.isinf(second.gap), Cause.PLATEAU.value, cause)
@@ -173,16 +175,18 @@ class Auto(HostMethod):
 
     def _judge(
         self, stepper: Stepper, notes: Notes, evidence: Evidence, left: Remainder, state: AutoState
-    ) -> tuple[jax.Array, jax.Array, jax.Array, AutoState]:
-        """The status, the estimate of the gap, the `Cause` of a stall, and the next state."""
+    ) -> tuple[jax.Array, jax.Array, jax.Array, Scalar, AutoState]:
+        """The status, the gap, a stall's `Cause`, whether one can be declared, and the state."""
         objective, plan, terms, seen, fit, *_ = stepper
         n, cause = objective.size, causes.of(objective, fit.metric, evidence)
-        doubt, whole = objective.blurred | fit.blind | (cause != Cause.NONE.value), seen.size == n
+        doubt = objective.blurred | fit.blind | (cause != Cause.NONE.value)
         may_stop = ~(self.gap > 0) & (not objective.has_tol)  # else only they can say CONVERGED
         estimate = gap.Gap(gap.of_all(evidence, left), state.batch.sampling_gap)
         if plan.first_batch < n:
             smoothness = state.curvature.guide.smoothness
-            estimate = gap.estimate(evidence, left, smoothness, notes.rare, self.gap)
+            unlimited = objective.data.is_unlimited
+            estimate = gap.estimate(evidence, left, smoothness, notes.rare, self.gap, unlimited)
+        whole = either(seen.size == n, estimate.ample)
         status, failures, total, is_large = stopping.verdict(
             evidence, left, state.progress.decrement, estimate.total, doubt, may_stop & whole
         )
@@ -196,12 +200,13 @@ class Auto(HostMethod):
         status = xp.where(unsure, _GO_ON, status)
         status, total, failures, sampling = xp.once(status, total, failures, estimate.sampling)
         progress = state.progress._replace(
+            on_all=either(seen.size == n, estimate.final),
             gain=evidence.found.tally.gain,
             failures=whole * failures,
             overshoots=state.progress.overshoots + evidence.overshot,
         )
         batch = state.batch._replace(sampling_gap=sampling)
-        return status, total, cause, state._replace(batch=batch, progress=progress)
+        return status, total, cause, whole, state._replace(batch=batch, progress=progress)
 
     def draws(self, objective: FiniteSum, stage: Stage, key: jax.Array) -> Draws:
         minibatch = plan_for(objective, stage.notes.start.params).minibatch
@@ -249,9 +254,14 @@ def _escape(
         return params, stuck, xp.int32(0)
     batch = plan.batch(run.seed, objective.size, found.end.size)
     ends = alive & (status != _GO_ON) & (run.status == _GO_ON) & negated(terms.rented)
-    direction, reads = plan.curvature.downhill(objective, found.end, batch, fit, ends, key)
+    rows = found.end.size
+    if objective.data.is_unlimited:  # a few copies of each row show a saddle as well as many
+        rows = xp.minimum(rows, max(4 * plan.first_batch, objective.reported().size))
+    sample = plan.batch(run.seed, objective.size, rows)
+    direction, reads = plan.curvature.downhill(objective, found.end, sample, fit, ends, key)
+    reads = xp.real(reads) * (xp.real(rows) / xp.real(found.end.size))
     way = escape.along(objective, batch, evidence, direction, ends)
-    return select(stuck, params, way.params), stuck | way.found, reads + way.tries
+    return select(stuck, params, way.params), stuck | way.found, reads + xp.real(way.tries)
 
 
 def auto() -> Method:

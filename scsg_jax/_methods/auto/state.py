@@ -34,7 +34,7 @@ class StepState(NamedTuple):
 
 class Progress(NamedTuple):
     decrement: jax.Array  # at the last stage's anchor
-    on_all: Scalar  # whether that stage's batch was all the data
+    on_all: Scalar  # whether that stage's batch was all the data, or stood for it
     gain: jax.Array  # of that stage, if so
     failures: jax.Array  # int32: such stages in a row that gained nothing
     overshoots: jax.Array  # int32: stages so far whose step had to be shortened

@@ -9,7 +9,7 @@ import jax
 
 from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import select, zeros_like
-from scsg_jax._basics.logic import both, negated
+from scsg_jax._basics.logic import both, either, negated
 from scsg_jax._basics.tree import Scalar, strong
 from scsg_jax._curvature.solvers.solution import Solution
 from scsg_jax._methods.auto import gap, inner
@@ -84,11 +84,15 @@ def take(
     if plan.first_batch == n:
         return found, used, readings
 
-    if iterates is True and not plan.exact:  # only a survey shows a sample's error
-        used = used._replace(surveys=measure.surveys & (anchor.size < n) & due)
-        survey = measure._replace(surveys=True).at
-        found = found._replace(end=when(used.surveys, lambda x: survey(x.params), found.end))
-        readings = readings + used.surveys
+    on_a_sample = iterates is True or (iterates is not False and objective.data.is_unlimited)
+    if on_a_sample and not plan.exact:  # only a survey shows its error
+        late = both(iterates, measure.surveys & (anchor.size < n) & due)
+        used, survey = (
+            used._replace(surveys=either(used.surveys, late)),
+            measure._replace(surveys=True),
+        )
+        found = found._replace(end=when(late, lambda x: survey.at(x.params), found.end))
+        readings = readings + late
     return _if_convincing(stepper, start, found), used, readings
 
 
