@@ -202,3 +202,34 @@ def test_standard_errors_and_a_second_derivative_from_sharded_rows():
         expected = function(EVEN)
         with jax.set_mesh(mesh()):
             np.testing.assert_allclose(jax.jit(function)(by_rows(EVEN)), expected, rtol=1e-3)
+
+
+def test_keys_and_the_objective_on_sharded_rows():
+    def noisy(w, example):
+        return loss(w * (1 + jax.random.normal(example[1]) / 2), example[0])
+
+    def fit(data, weights):
+        keyed = sj.with_keys(data, KEY)
+        found = sj.minimize(noisy, START, keyed, key=KEY, weights=weights, num_stages=2).params
+        return found, sj.evaluate(noisy, found, keyed, weights=weights)
+
+    weights = np.arange(len(Y)) // 60
+    found = jax.device_get(fit(sj.shard(DATA), sj.shard(weights)))
+    chex.assert_trees_all_close(found, fit(DATA, weights), rtol=1e-3)
+    slope = jax.jit(jax.grad(lambda w, data: sj.evaluate(loss, w, data)))
+    expected = slope(START, EVEN)
+    with jax.set_mesh(mesh()):
+        np.testing.assert_allclose(slope(START, by_rows(EVEN)), expected, rtol=1e-4)
+
+
+def test_starts_and_penalties_on_lanes_of_several_devices():
+    def starts(key, w):
+        return jax.random.normal(key, w.shape)
+
+    penalties = [sj.penalties.l2(x) for x in (0.1, 1.0, 3.0)]
+    options = {"num_seeds": 2, "num_stages": 6, "starts": starts, "penalties": penalties}
+    runs, key = sj.sweep(loss, START, DATA, METHOD, key=KEY, **options), jax.random.split(KEY)[1]
+    last = sj.minimize(
+        loss, starts(key, START), DATA, METHOD, key=key, num_stages=6, penalty=penalties[2]
+    )
+    np.testing.assert_allclose(runs.results.params[2, 1], last.params, rtol=1e-4)

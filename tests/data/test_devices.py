@@ -26,7 +26,7 @@ def test_on_four_devices():
         JAX_NUM_CPU_DEVICES="4",
         **QUICK_COMPILE,
     )
-    assert "15 passed" in done.stdout
+    assert "17 passed" in done.stdout
 
 
 @contextlib.contextmanager
