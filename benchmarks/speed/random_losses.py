@@ -4,7 +4,8 @@ Our call is the default with `gap=1e-3`, which stops by itself once it is 95% su
 the same call with the loosest request, of 1e-3 times powers of √2, whose true gap is that small.
 
 Adam runs under `jit`, and goes round the rows in order. For each minibatch size it gets the fewest
-steps, among powers of √2, at which some rate and decay reach the gap. The quickest size counts.
+steps, among powers of √2, at which one of ten rates and four decays reaches the gap, up to four
+million examples. The quickest size counts.
 Gaps are exact, and are medians over five seeds. Times are medians too, of a call that has compiled.
 """
 
@@ -27,6 +28,7 @@ from benchmarks.support.random_losses import RANDOM_LOSSES, RandomLoss
 
 GAP, SEEDS = 1e-3, 5
 SIZES, RATES = (32, 128, 512, 2048), np.geomspace(1e-3, 1, 10)
+EXAMPLES = 2 ** np.arange(13, 22.5, 0.5)
 DECAYS = {
     "cosine": lambda t: (1 + jnp.cos(jnp.pi * t)) / 2,
     "linear": lambda t: 1 - t,
@@ -58,15 +60,15 @@ def tuned_adam(model: RandomLoss, gap: Callable[[Any], float], size: int) -> tup
     settings = list(itertools.product(RATES.astype("f"), range(len(DECAYS))))
     rates, decays = map(np.array, zip(*settings, strict=True))
     every = jax.jit(jax.vmap(run, (None, None, 0, 0, None)))
-    for power in itertools.count():
-        steps = round(max(16, 8192 / size) * 2 ** (power / 2))
+    for examples in EXAMPLES:
+        steps = round(examples / size)
         ends = jax.device_get(every(data, steps, rates, decays, keys[0]))
         first = [gap(jax.tree.map(lambda x, k=k: x[k], ends)) for k in range(len(rates))]
         for k in np.argsort(first)[:4]:
             call = functools.partial(run, data, steps, *settings[k])
             if first[k] < 2 * GAP and statistics.median(gap(call(x)) for x in keys) <= GAP:
-                return call, f"{steps} steps of {size}, {rates[k]:.2g}, {[*DECAYS][decays[k]]}"
-    raise AssertionError
+                return call, f"{steps} steps, {rates[k]:.2g}, {[*DECAYS][decays[k]]}"
+    return functools.partial(run, data, steps, *settings[np.nanargmin(first)]), "short of the gap"
 
 
 def run(name: str) -> None:
@@ -87,16 +89,20 @@ def run(name: str) -> None:
     looser = (functools.partial(solve, data, GAP * 2 ** (k / 2)) for k in range(8, -1, -1))
     calls["ours, jit, hindsight"] = next(x for x in looser if median_gap(x) <= GAP)
     started = time.perf_counter()
-    peers = {f"Adam, {y}": x for x, y in (tuned_adam(model, gap, size) for size in SIZES)}
+    tuned = {size: tuned_adam(model, gap, size) for size in SIZES}
+    peers = {f"Adam on {size} rows, {how}": call for size, (call, how) in tuned.items()}
     tuning = time.perf_counter() - started
 
     calls |= peers
-    times = race({(x, k): functools.partial(calls[x], keys[k]) for x in calls for k in range(SEEDS)}, 3)
+    times = race(
+        {(x, k): functools.partial(calls[x], keys[k]) for x in calls for k in range(SEEDS)}, 3
+    )
     seconds = {x: statistics.median(times[x, k] for k in range(SEEDS)) for x in calls}
-    best = min(peers, key=seconds.__getitem__)
+    gaps = {x: median_gap(call) for x, call in calls.items()}
+    best = min(peers, key=lambda x: (max(gaps[x], GAP), seconds[x]))
     for way in [*(x for x in calls if x not in peers), best]:
         first = tuning if way == best else firsts.get(way, "")
-        row(name, way, first, seconds[way], median_gap(calls[way]), seconds[way] / seconds[best])
+        row(name, way, first, seconds[way], gaps[way], seconds[way] / seconds[best])
 
 
 def flags(parser: argparse.ArgumentParser) -> None:

@@ -23,8 +23,9 @@ class RandomLoss(NamedTuple):
         with jax.enable_x64():
             flat, unravel = ravel_pytree(jax.tree.map(np.float64, self.start))
             both = jax.jit(jax.value_and_grad(lambda x: self.expected(unravel(x))))
-            options = {"ftol": 1e-14, "gtol": 1e-9, "maxiter": 5000}
-            least = optimize.minimize(both, flat, jac=True, method="L-BFGS-B", options=options).fun
+            hessian = jax.jit(jax.hessian(lambda x: self.expected(unravel(x))))
+            options = {"jac": True, "hess": hessian, "method": "trust-exact", "tol": 1e-7}
+            least = optimize.minimize(both, flat, **options).fun
 
         def gap(params: Any) -> float:
             with jax.enable_x64():
@@ -101,4 +102,27 @@ def bayesian_logistic(n: int = 2000, d: int = 30) -> RandomLoss:
     return RandomLoss(loss, start, (X, signs), expected)
 
 
-RANDOM_LOSSES = {"dropout": dropout, "groups": groups, "logistic": bayesian_logistic}
+def raw_columns(n: int = 2000) -> RandomLoss:
+    """Least squares with noise added to features that are as recorded: an age, a height, a year."""
+    rng = np.random.default_rng(0)
+    columns = np.ones(n), rng.normal(50, 12, n), rng.normal(170, 9, n), rng.integers(1990, 2020, n)
+    X = np.column_stack(columns).astype("f")
+    y = (X @ [-99, 0.05, -0.02, 0.05] + rng.normal(size=n)).astype("f")
+    spread = 0.3 * X.std(axis=0)
+
+    def loss(w: jax.Array, example: Any) -> jax.Array:
+        (x, y), key = example
+        return ((x + spread * jax.random.normal(key, x.shape)) @ w - y) ** 2 / 2
+
+    def expected(w: jax.Array) -> jax.Array:
+        return (jnp.mean((X @ w - y) ** 2) + jnp.sum((spread * w) ** 2)) / 2
+
+    return RandomLoss(loss, np.zeros(4, "f"), (X, y), expected)
+
+
+RANDOM_LOSSES = {
+    "dropout": dropout,
+    "groups": groups,
+    "logistic": bayesian_logistic,
+    "raw": raw_columns,
+}
