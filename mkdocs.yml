@@ -7,6 +7,8 @@ nav:
   - choosing.md
   - structure.md
   - curves.md
+  - models.md
+  - random-losses.md
   - data.md
   - jax.md
   - standard-errors.md
