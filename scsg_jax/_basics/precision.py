@@ -12,7 +12,8 @@ from typing import Any, TypeVar
 
 import jax
 from jax import lax
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+from scsg_jax._basics import internals
 
 T = TypeVar("T")
 
@@ -22,11 +23,11 @@ LARGE = 2**15  # entries of a matrix, below which the product is quick anyway
 def by_platform(function: Callable[[], T]) -> T:
     """`function()`, whose large products of a matrix and a vector ask a CPU for no precision."""
     full, shapes = jax.make_jaxpr(function, return_shape=True)()
-    asked = full.jaxpr.eqns
+    asked = internals.jaxpr_of(full).eqns
     plain = [x.replace(params=x.params | {"precision": None}) if _is_slow(x) else x for x in asked]
-    program = jaxpr_as_fun(full)
+    program = internals.with_equations(full, asked)
     if any(map(_is_slow, asked)):
-        cpu = jaxpr_as_fun(ClosedJaxpr(full.jaxpr.replace(eqns=plain), full.consts))
+        cpu = internals.with_equations(full, plain)
         program = functools.partial(lax.platform_dependent, cpu=cpu, default=program)
     return jax.tree.unflatten(jax.tree.structure(shapes), program())
 

@@ -8,9 +8,9 @@ from typing import Any, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AxisType
+from jax.sharding import AxisType, NamedSharding
 
-from scsg_jax._basics import xp
+from scsg_jax._basics import internals, xp
 
 PyTree = Any
 Scalar = Any  # a Python number or an array of shape ()
@@ -122,12 +122,20 @@ def detached(tree: PyTree) -> PyTree:
 def varying_axes(tree: PyTree) -> frozenset[Any]:
     """The axes of a `shard_map` along which any leaf varies."""
     leaves = (x for x in jax.tree.leaves(tree) if is_traced(x))
-    return frozenset().union(*(jax.typeof(x).manual_axis_type.varying for x in leaves))
+    return frozenset().union(*(internals.varying_axes(jax.typeof(x)) for x in leaves))
 
 
 def has_explicit_axes(x: Any) -> bool:
     """Whether the type of `x` says how it is sharded."""
     return isinstance(x, jax.Array) and AxisType.Explicit in jax.typeof(x).sharding.mesh.axis_types
+
+
+def is_on_a_mesh(sharding: Any) -> bool:
+    """A plain array is to get a `NamedSharding` too, which has one device and says no more."""
+    if not isinstance(sharding, NamedSharding):
+        return False
+    mesh = sharding.mesh
+    return mesh.size > 1 or AxisType.Explicit in mesh.axis_types or any(sharding.spec)
 
 
 def under_jit() -> bool:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
-from scsg_jax._basics.tree import PyTree, flatten, is_key, is_traced
+from scsg_jax._basics.tree import PyTree, flatten, is_key, is_on_a_mesh, is_traced
 from scsg_jax._data import sharded, sparse
 from scsg_jax._data.base import Data, on_cpu
 from scsg_jax._data.disk import disk_data
@@ -60,7 +60,7 @@ def is_local(leaf: Any) -> bool:
     """Whether the host can read `leaf` as it is: it is not traced, sharded or on another device."""
     if not isinstance(leaf, jax.Array):
         return True
-    if is_traced(leaf) or is_key(leaf) or isinstance(leaf.sharding, NamedSharding):
+    if is_traced(leaf) or is_key(leaf) or is_on_a_mesh(leaf.sharding):
         return False
     return on_cpu() and leaf.devices() == {jax.local_devices()[0]}
 

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from scsg_jax._basics import internals
 from scsg_jax._basics.tree import PyTree, flatten, is_float, is_key, leaf_name
 from scsg_jax._data import flaws
 from scsg_jax._data.lists import is_flat
@@ -66,7 +67,7 @@ class Reader:
     def __init__(self, sources: PyTree, size: int, takes_floats: Callable[[Any], bool]) -> None:
         self._sources, self._takes_floats, self._size = sources, takes_floats, size
         self._root = sources.name if isinstance(sources, Part) else "data"
-        self._x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        self._x64 = internals.setting("jax_enable_x64")
         self._held = jax.tree.map(_on_host, sources)
         self.flaw: str | None = None
         self.codes: tuple[tuple[str, Code], ...] = ()

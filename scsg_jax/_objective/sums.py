@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from scsg_jax._basics.algebra import pick
+from scsg_jax._basics.internals import bind
 from scsg_jax._basics.tree import PyTree, flatten, working_dtype
 from scsg_jax._losses.expansion import row_dots, row_sums
 from scsg_jax._objective.autodiff import AutodiffSum
@@ -25,7 +26,7 @@ from scsg_jax._tracing.finding import layers_of
 from scsg_jax._tracing.flow import result_of
 from scsg_jax._tracing.layers import Layers, Use
 from scsg_jax._tracing.opened import Opened
-from scsg_jax._tracing.operations import Place, bind
+from scsg_jax._tracing.operations import Place
 
 _PROBES = 8  # for the diagonal of a table that is computed from the parameters
 

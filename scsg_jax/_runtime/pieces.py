@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
+from scsg_jax._basics import internals
+
 Piece = Callable[..., Sequence[Any]]  # from some arrays to some arrays
 
 
@@ -33,7 +35,7 @@ class HostCall:
 
 def in_pieces(closed: Any) -> Piece:
     """A function that evaluates a closed jaxpr."""
-    jaxpr, steps = closed.jaxpr, []
+    jaxpr, steps = internals.jaxpr_of(closed), []
     needed = set(_variables(jaxpr.outvars))
     for pauses, group in itertools.groupby(reversed(jaxpr.eqns), _pauses):
         equations = list(group)
@@ -62,7 +64,7 @@ def _variables(atoms: Any) -> Iterator[Any]:
 
 
 def _host_call(equation: Any) -> HostCall | None:
-    function = getattr(equation.params.get("callback"), "callback_func", None)
+    function = internals.callback_of(equation)
     return function if isinstance(function, HostCall) else None
 
 
@@ -80,17 +82,10 @@ def _compiled(jaxpr: Any, equations: list[Any], needed: set[Any]) -> tuple[Piece
     made = dict.fromkeys(v for x in equations for v in x.outvars)
     used = dict.fromkeys(_variables(v for x in equations for v in x.invars))
     inputs, outputs = [v for v in used if v not in made], [v for v in made if v in needed]
-    part = jaxpr.replace(
-        constvars=[],
-        invars=inputs,
-        outvars=outputs,
-        eqns=equations,
-        effects=set().union(*(x.effects for x in equations)),
-        debug_info=jaxpr.debug_info.with_unknown_names(),
-    )
+    part = internals.as_function(jaxpr, equations, inputs, outputs)
 
     def piece(*args: Any) -> Sequence[Any]:
-        return jax.core.eval_jaxpr(part, [], *args)
+        return part(*args)
 
     return jax.jit(piece), inputs, outputs
 

@@ -12,6 +12,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 
+from scsg_jax._basics import internals
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -64,7 +66,7 @@ def full_precision() -> contextlib.AbstractContextManager[Any]:
     GPUs and TPUs multiply in less than float32 by default, and a difference of two gradients
     magnifies that.
     """
-    chosen = jax.config.jax_default_matmul_precision is not None  # type: ignore[attr-defined]
+    chosen = internals.setting("jax_default_matmul_precision") is not None
     return contextlib.nullcontext() if chosen else jax.default_matmul_precision("highest")
 
 

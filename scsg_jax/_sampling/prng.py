@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from scsg_jax._basics import xp
+from scsg_jax._basics import internals, xp
 from scsg_jax._basics.counter import multiply, word
 from scsg_jax._basics.tree import Scalar, is_traced
 from scsg_jax._runtime.control import program
@@ -26,9 +26,9 @@ _IMPL = "threefry2x32"
 
 def seed_of(key: jax.Array) -> jax.Array:
     """Two uint32 words that determine everything derived from `key`, of any kind of key."""
-    usual = jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
+    usual = internals.setting("jax_threefry_partitionable")
     if usual and jax.random.key_impl(key) == _IMPL:
-        with jax.core.eval_context():  # a key that a traced function closes over is still known
+        with internals.eagerly():  # a key that a traced function closes over is still known
             words = key if is_traced(key) else jax.random.key_data(key)
         if not is_traced(words) and words.is_fully_addressable:
             with xp.using_host():

@@ -14,9 +14,11 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
+from scsg_jax._basics import internals
 from scsg_jax._basics.tree import (
     PyTree,
     flatten,
+    is_on_a_mesh,
     is_traced,
     may_have_a_tangent,
     under_jit,
@@ -37,7 +39,7 @@ def _sharding(x: Any) -> Any:
         sharding = jax.typeof(x).sharding
         return sharding if AxisType.Explicit in sharding.mesh.axis_types else None
     sharding = getattr(x, "sharding", None)
-    return sharding if isinstance(sharding, NamedSharding) else None
+    return sharding if is_on_a_mesh(sharding) else None
 
 
 class Placement(NamedTuple):
@@ -54,7 +56,7 @@ class Placement(NamedTuple):
             return Placement(None, shardings, None)
         if under_jit():
             return Placement(mesh or jax.sharding.get_abstract_mesh(), shardings, None)
-        with jax.core.eval_context():  # which `grad` has left
+        with internals.eagerly():  # which `grad` has left
             context = jax.sharding.get_mesh()
         return Placement(mesh or context, shardings, None if context.empty else context)
 
@@ -83,7 +85,7 @@ class Placement(NamedTuple):
                 x if everywhere.is_fully_addressable else np.asarray(x), everywhere
             )
 
-        with jax.core.eval_context(), jax.set_mesh(None):
+        with internals.eagerly(), jax.set_mesh(None):
             return self._for_the_context(function(*jax.tree.map(convert, args)))
 
     def _pinned(self, x: Any) -> Any:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import set_current_trace, take_current_trace
 
-from scsg_jax._basics import pairs, xp
+from scsg_jax._basics import checks, internals, pairs, xp
 from scsg_jax._basics.tree import PyTree, is_traced
 from scsg_jax._methods.interface import HostMethod, Method
 from scsg_jax._objective.finite_sum import FiniteSum
@@ -117,13 +117,13 @@ def on_host(problem: Problem, start: Start | State, progress: bool, callback: Ca
                 xp.using_host(False),
                 np.errstate(**errors),
                 as_the_user(),
-                set_current_trace(outer),
+                traced_again(),
             ):
                 callback(to_device(state))
 
     errors: Any = np.geterr()
     # Nothing here is traced. Under `grad`, JAX would still take ten times as long to call a kernel.
-    with take_current_trace() as outer, jax.core.eval_context(), xp.using_host():
+    with internals.eagerly() as traced_again, xp.using_host():
         state = to_host(start) if isinstance(start, State) else _first_state_on_host(problem, start)
         method, limits = to_host((problem.method, problem.limits))
         return _run(

@@ -12,6 +12,7 @@ import jax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from scsg_jax._basics import internals
 from scsg_jax._basics.tree import flatten, varying_axes
 
 T = TypeVar("T")
@@ -35,11 +36,11 @@ def on_each_device(function: Callable[..., T], *args: Any) -> T:
 
 
 def _marked(aval: Any, *, axes: frozenset[Any]) -> Any:
-    return aval.update(manual_axis_type=aval.manual_axis_type.update(varying=axes))
+    return internals.with_varying_axes(aval, axes)
 
 
 def _transposed(cotangent: Any, x: Any, *, axes: frozenset[Any]) -> list[Any]:
-    return [_mark.bind(ad.instantiate_zeros(cotangent), axes=x.aval.manual_axis_type.varying)]
+    return [_mark.bind(ad.instantiate_zeros(cotangent), axes=internals.varying_axes(x.aval))]
 
 
 _mark = Primitive("scsg_jax_mark_varying")  # the identity, with another type

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from scsg_jax._basics import internals
 from scsg_jax._basics.tree import is_traced
 from scsg_jax._tracing.functions import Function
 from scsg_jax._tracing.operations import Place
@@ -64,8 +65,8 @@ def _after(name: str, params: dict[str, Any], given: list[Form]) -> list[Form]:
     """For each result of an operation, or one for all."""
     if name not in _CALLS:
         return [_rule(name, params, given) if given else _FIXED]
-    jaxpr = params[_CALLS[name]].jaxpr
-    if jaxpr.debug_info.func_name.lstrip("_") == "logaddexp":  # its operations do not show it
+    jaxpr = internals.jaxpr_of(params[_CALLS[name]])
+    if internals.function_name(jaxpr) == "logaddexp":  # its operations do not show it
         return [_rule("logaddexp", params, given)]
     forms = dict(zip(jaxpr.invars, given, strict=True))
 

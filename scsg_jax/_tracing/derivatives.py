@@ -14,6 +14,7 @@ from jax import lax
 from jax.extend.core import jaxprs_in_params
 from jax.flatten_util import ravel_pytree
 
+from scsg_jax._basics import internals
 from scsg_jax._basics.algebra import vdot
 from scsg_jax._basics.tree import PyTree, is_traced, signature
 from scsg_jax._runtime.settings import full_precision
@@ -100,7 +101,9 @@ def _try_modes(function: Function) -> tuple[Modes, set[int]]:
         except Exception as error:
             return error
         tracers.update(id(x) for x in traced.consts if is_traced(x))
-        if "custom_lin" in _primitives(traced.jaxpr):  # which fails only once it is compiled
+        if "custom_lin" in _primitives(
+            internals.jaxpr_of(traced)
+        ):  # which fails only once it is compiled
             return TypeError("a custom_vjp has no forward mode")
         return None
 

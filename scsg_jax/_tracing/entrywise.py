@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 
+from scsg_jax._basics import internals
 from scsg_jax._basics.tree import PyTree, types_of
 
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
@@ -60,8 +61,8 @@ def is_entrywise(function: Callable[..., PyTree], tree: PyTree, *others: Any) ->
 
     An operation that is not known to do so makes the answer False.
     """
-    traced = jax.make_jaxpr(lambda x: function(x, *others))(types_of(tree))
-    sources = _follow(traced.jaxpr, list(range(len(traced.jaxpr.invars))))
+    traced = internals.jaxpr_of(jax.make_jaxpr(lambda x: function(x, *others))(types_of(tree)))
+    sources = _follow(traced, list(range(len(traced.invars))))
     return all(source in (None, leaf) for leaf, source in enumerate(sources))
 
 
@@ -72,7 +73,7 @@ def _follow(jaxpr: Any, inputs: list[Any]) -> list[Any]:
         name, given = equation.primitive.name, [sources.get(id(x)) for x in equation.invars]
         leaves = set(given) - {None}
         if name in _CALLS:
-            found = _follow(equation.params[_CALLS[name]].jaxpr, given)
+            found = _follow(internals.jaxpr_of(equation.params[_CALLS[name]]), given)
         elif not leaves or (len(leaves) == 1 and name in _ENTRYWISE):
             found = [next(iter(leaves), None)] * len(equation.outvars)
         else:

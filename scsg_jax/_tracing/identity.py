@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from scsg_jax._basics import internals
 from scsg_jax._basics.tree import is_key, is_traced, signature
-from scsg_jax._tracing.operations import Listing, Values, bind
+from scsg_jax._tracing.operations import Listing, Values
 
 _ORDER = 2  # of the highest derivative that is ever taken of a user's function
 _RULES = ("custom_jvp_call", "custom_vjp_call")
@@ -93,14 +94,18 @@ def _rule(primitive: Any, params: dict[str, Any], order: int) -> Hashable:
     types, first = params["call_jaxpr"].in_avals, params["num_consts"]
     if primitive.name == "custom_jvp_call":  # a quarter of the time that `jax.jvp` would take
         still = (params["symbolic_zeros"] and not _is_inexact(x) for x in types[first:])
-        jaxpr, consts, _ = params["jvp_jaxpr_fun"].call_wrapped(*still)
+        jaxpr, consts = internals.jvp_rule(params, list(still))
         return _jaxpr(jaxpr, order - 1), *map(_array, consts)
     moving = [k for k in range(first, len(types)) if _is_inexact(types[k])]
 
     def backward(*operands: Any) -> Any:
         def call(*moved: Any) -> list[Any]:
             now = dict(enumerate(operands)) | dict(zip(moving, moved, strict=True))
-            return [x for x in bind(primitive, params, *now.values()) if _is_inexact(jax.typeof(x))]
+            return [
+                x
+                for x in internals.bind(primitive, params, *now.values())
+                if _is_inexact(jax.typeof(x))
+            ]
 
         results, pullback = jax.vjp(call, *(operands[k] for k in moving))
         return results, pullback(results)
@@ -113,7 +118,7 @@ def _is_inexact(aval: Any) -> bool:
 
 
 def _jaxpr(closed: Any, order: int) -> Hashable:
-    jaxpr = closed.jaxpr if isinstance(closed, ClosedJaxpr) else closed
+    jaxpr = internals.jaxpr_of(closed)
     numbers: dict[Any, int] = {}
 
     def atoms(some: Any) -> tuple[Hashable, ...]:
@@ -127,7 +132,11 @@ def _jaxpr(closed: Any, order: int) -> Hashable:
         tuple(zip(atoms(inputs), (x.aval for x in inputs), strict=True)),
         tuple(map(_array, getattr(closed, "consts", ()))),
         *(
-            (_operation(x.primitive, x.params, order), atoms([*x.invars, *x.outvars]), x.ctx)
+            (
+                _operation(x.primitive, x.params, order),
+                atoms([*x.invars, *x.outvars]),
+                internals.origin_of(x)[0],
+            )
             for x in jaxpr.eqns
         ),
         atoms(jaxpr.outvars),

@@ -13,11 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from scsg_jax._basics.internals import bind
 from scsg_jax._basics.xp import barrier, gather
 from scsg_jax._tracing.finding import param_types
 from scsg_jax._tracing.flow import Flow, result_of
 from scsg_jax._tracing.functions import Function, trace
-from scsg_jax._tracing.operations import Operand, Operation, Place, bind
+from scsg_jax._tracing.operations import Operand, Operation, Place
 
 _MANY = 4
 

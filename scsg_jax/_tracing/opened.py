@@ -7,6 +7,7 @@ import jax
 from jax import lax
 from jax.extend.core import jaxprs_in_params
 
+from scsg_jax._basics import internals
 from scsg_jax._basics.tree import PyTree, signature, working_dtype
 from scsg_jax._runtime.settings import full_precision
 from scsg_jax._tracing.functions import Function
@@ -35,7 +36,7 @@ class Opened:
     def _body(self, equation: Any) -> Any:
         """A derivative rule is kept, since its code may have kinks, unless it hides a layer."""
         name, params = equation.primitive.name, equation.params
-        if name == "custom_jvp_call" and _holds_a_layer(params["call_jaxpr"].jaxpr):
+        if name == "custom_jvp_call" and _holds_a_layer(internals.jaxpr_of(params["call_jaxpr"])):
             self.keeps_rules = False
             return params["call_jaxpr"]
         if name == "unstack":

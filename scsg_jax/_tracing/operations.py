@@ -12,10 +12,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import source_info_util
-from jax.extend.core import ClosedJaxpr, Literal
-from jax.interpreters.partial_eval import dce_jaxpr
+from jax.extend.core import Literal
 
+from scsg_jax._basics import internals
 from scsg_jax._basics.tree import has_explicit_axes, is_traced
 from scsg_jax._tracing.reads import Read, as_mask, windows
 
@@ -86,7 +85,6 @@ class Listing(NamedTuple):
         tables: dict[Any, Any] = {name: jnp.unstack(x) for name, x in values.numbers.items()}
         tables |= {"argument": arguments, "array": values.arrays, "result": results}
         tables["fixed"] = self.fixed
-        mesh, names = jax.sharding.get_abstract_mesh(), source_info_util.current_name_stack()
         for number, (primitive, params, operands, own, context, source, *_) in enumerate(
             self.operations
         ):
@@ -96,20 +94,9 @@ class Listing(NamedTuple):
             given = [
                 edit((number, k), x, tables[x.table][x.number]) for k, x in enumerate(operands)
             ]
-            with (
-                source_info_util.user_context(
-                    source.traceback, name_stack=names + source.name_stack
-                ),
-                context.manager,
-                jax.sharding.use_abstract_mesh(mesh),
-            ):
-                results += bind(primitive, params, *given)
+            with internals.as_traced(context, source):
+                results += internals.bind(primitive, params, *given)
         return [tables[x.table][x.number] for x in self.outputs]
-
-
-def bind(primitive: Any, params: dict[str, Any], *operands: Any) -> list[Any]:
-    found = primitive.bind(*operands, **primitive.get_bind_params(params))
-    return list(found) if primitive.multiple_results else [found]
 
 
 def take_apart(closed: Any, bound: list[Any], body: Body | None = None) -> tuple[Listing, Values]:
@@ -119,16 +106,15 @@ def take_apart(closed: Any, bound: list[Any], body: Body | None = None) -> tuple
     a `jit` that closes over arrays is entered.
     """
     tables: _Tables = collections.defaultdict(list)
-    inputs = [
-        _enter(tables, "array", _own(*x)) for x in zip(bound, closed.jaxpr.invars, strict=False)
-    ]
-    inputs += [Place("argument", k) for k in range(len(closed.jaxpr.invars) - len(bound))]
+    jaxpr = internals.jaxpr_of(closed)
+    inputs = [_enter(tables, "array", _own(*x)) for x in zip(bound, jaxpr.invars, strict=False)]
+    inputs += [Place("argument", k) for k in range(len(jaxpr.invars) - len(bound))]
     operations: list[Operation] = []
     outputs = _walk(closed, inputs, operations, tables, body or _with_arrays, in_jit=False)
     fixed, arrays = tables.pop("fixed", []), tables.pop("array", [])
     numbers = {name: np.stack(x) for name, x in tables.items()}
     used = {*outputs, *(place for x in operations for place in x.operands)}
-    touched = zip(inputs, closed.jaxpr.invars, windows(closed.jaxpr), strict=True)
+    touched = zip(inputs, jaxpr.invars, windows(jaxpr), strict=True)
     reads = [Read(place in used, as_mask(x.aval.shape, some)) for place, x, some in touched]
     return Listing(operations, fixed, outputs, reads[len(bound) :]), Values(arrays, numbers)
 
@@ -142,13 +128,12 @@ def _walk(
     in_jit: bool,
 ) -> list[Place]:
     """Adds to `operations` and `tables`."""
-    closed = closed if hasattr(closed, "consts") else ClosedJaxpr(closed, ())
-    places = dict(zip(closed.jaxpr.invars, inputs, strict=True))
-    consts = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
+    closed = internals.closed(closed)
+    whole = internals.jaxpr_of(closed)
+    places = dict(zip(whole.invars, inputs, strict=True))
+    consts = dict(zip(whole.constvars, closed.consts, strict=True))
     if closed not in _pruned:
-        unnamed = closed.jaxpr.debug_info.with_unknown_names()
-        whole = closed.jaxpr.replace(constvars=[], invars=[*consts, *places], debug_info=unnamed)
-        _pruned[closed] = dce_jaxpr(whole, True)[0]
+        _pruned[closed] = internals.pruned(whole)
     jaxpr = _pruned[closed]
 
     def place(atom: Any, is_exponent: bool = False) -> Place:
@@ -167,7 +152,7 @@ def _walk(
         else:
             start = operations[-1].results.stop if operations else 0
             results = range(start, start + len(x.outvars))
-            origin = x.ctx, x.source_info, (jaxpr, number) if in_jit else None
+            origin = *internals.origin_of(x), (jaxpr, number) if in_jit else None
             types = (tuple(atom.aval for atom in atoms) for atoms in (x.invars, x.outvars))
             own: Any = x.primitive, x.params, tuple(operands), results, *origin, *types
             operations.append(Operation(*own))
@@ -205,5 +190,6 @@ def _with_arrays(equation: Any) -> Any:
 
 
 def _holds_arrays(closed: Any) -> bool:
-    inner = (x.params["jaxpr"] for x in closed.jaxpr.eqns if x.primitive.name == "jit")
+    equations = internals.jaxpr_of(closed).eqns
+    inner = (x.params["jaxpr"] for x in equations if x.primitive.name == "jit")
     return bool(closed.consts) or any(map(_holds_arrays, inner))

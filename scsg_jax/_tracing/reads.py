@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from scsg_jax._basics import internals
+
 Window = tuple[slice, ...]  # of an argument; () is all of it
 
 
@@ -22,7 +24,7 @@ def windows(jaxpr: Any) -> list[list[Window]]:
     for equation in jaxpr.eqns:
         name, params = equation.primitive.name, equation.params
         given = [(k, found[id(x)]) for k, x in enumerate(equation.invars) if id(x) in found]
-        inner = windows(params["jaxpr"].jaxpr) if name == "jit" and given else None
+        inner = windows(internals.jaxpr_of(params["jaxpr"])) if name == "jit" and given else None
         for k, own in given:
             if name == "slice":
                 bounds = params["start_indices"], params["limit_indices"]

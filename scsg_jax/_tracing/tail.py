@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
+from scsg_jax._basics import internals
 from scsg_jax._tracing.functions import Computation, Function
 from scsg_jax._tracing.opened import Opened
 from scsg_jax._tracing.operations import Operation, Place
@@ -124,7 +125,7 @@ class _Walk:
     def _atom(self, x: Operation) -> _Atom | None:
         name, moving = x.primitive.name, tuple(self.scaling.moving_in(x))
         if name == "custom_jvp_call":
-            name = x.params["call_jaxpr"].jaxpr.debug_info.func_name.lstrip("_")
+            name = internals.function_name(x.params["call_jaxpr"])
         if name in ("exp", "cosh", "logaddexp", "logsumexp_impl"):  # the last in newer JAX
             return _Atom("exponential", moving)
         if name in ("log", "xlogy") and moving == x.operands[-1:]:
