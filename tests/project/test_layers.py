@@ -107,3 +107,17 @@ def test_the_loop_and_the_derivative_know_nothing_of_auto(files, refuse, user):
 )
 def test_every_way_to_write_an_import_is_seen(source):
     assert [name for _, name in imported(source, "scsg_jax._solve")] == ["scsg_jax._methods.auto"]
+
+
+def test_what_jax_does_not_document_is_called_from_one_module(files):
+    names = {"debug_info", "get_bind_params", "call_wrapped", "ctx", "source_info", "eval_jaxpr"}
+    names |= {"manual_axis_type", "eval_context", "inner_aval", "effects", "jaxpr", "config"}
+    names |= {"partial_eval", "source_info_util", "take_current_trace", "jaxpr_as_fun"}
+    found = []
+    for path in (x for x in files if x.name != "internals.py"):
+        source = (PACKAGE.parent / path).read_text("utf-8").replace("traced.jaxpr", "traced")
+        used = {x.attr for x in ast.walk(ast.parse(source)) if isinstance(x, ast.Attribute)}
+        outside = (name for _, name in imported(source, "scsg_jax") if within(name, "jax"))
+        used |= {part for name in outside for part in name.split(".")}
+        found += [f"{path}: {name}" for name in used & names]
+    assert not found
