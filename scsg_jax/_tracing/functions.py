@@ -21,6 +21,7 @@ from scsg_jax._tracing.bound import with_arrays_as_arguments
 from scsg_jax._tracing.identity import Description, describe
 from scsg_jax._tracing.operations import Listing, Values, take_apart
 from scsg_jax._tracing.reads import Read
+from scsg_jax._tracing.sealed import hides_its_flow, sealed
 
 _known: weakref.WeakValueDictionary[Any, "Computation"] = weakref.WeakValueDictionary()
 
@@ -79,6 +80,8 @@ def trace(function: Callable[..., Any], *args: Any) -> Function:
     """What `function` computes now, for arguments with the types of `args`."""
     with settings.full_precision(), _without_explicit_axes():
         closed, result, bound = _jaxpr(function, args)
+        if hides_its_flow(closed):
+            closed = jax.make_jaxpr(sealed(closed))(*signature((bound, *args))[1])
         if varying_axes(closed.consts):  # its gradient would be summed over the devices
             raise ValueError(
                 "a function closes over a value that varies within shard_map; bind that value as "
