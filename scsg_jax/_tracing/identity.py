@@ -16,7 +16,7 @@ from scsg_jax._basics import internals
 from scsg_jax._basics.tree import is_key, is_traced, signature
 from scsg_jax._tracing.operations import Listing, Values
 
-_ORDER = 2  # of the highest derivative that is ever taken of a user's function
+_ORDERS = 3, 2  # of the derivatives that a fit's Hessian takes, and that a fit itself does
 _RULES = ("custom_jvp_call", "custom_vjp_call")
 _LABELS = ("name", "computation")  # beside a jaxpr, these say nothing more
 
@@ -55,8 +55,9 @@ def describe(listing: Listing, values: Values, args: tuple) -> Description:
 
     structure, types = inputs = signature((values, *args))
     ends = inputs, tuple(map(_array, listing.fixed)), tuple(listing.outputs)
-    with contextlib.suppress(_RuleFailed):
-        return Description([ends, *operations(_ORDER)])
+    for order in _ORDERS:
+        with contextlib.suppress(_RuleFailed):
+            return Description([ends, *operations(order)])
     try:
         traced = jax.make_jaxpr(gradient)(*structure.unflatten(types))
     except Exception:
