@@ -77,7 +77,17 @@ def relaxed(function: Callable[P, T]) -> Callable[P, T]:
     def call(*args: P.args, **keywords: P.kwargs) -> T:
         if _users.get() is not None:
             return function(*args, **keywords)
-        with _using(_RELAXED.values(), of_the_user()):
+        with _using(_RELAXED.values(), of_the_user()), _wide_enough((args[:2], keywords)):
             return function(*args, **keywords)
 
     return call
+
+
+def _wide_enough(arguments: Any) -> contextlib.AbstractContextManager[Any]:
+    """JAX can keep float64 where it is asked for. A run needs that for all that it computes."""
+    mode = internals.setting("jax_explicit_x64_dtypes")
+    if str(getattr(mode, "name", mode)).lower() != "allow":
+        return contextlib.nullcontext()
+    arrays = (x for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array))
+    wide = any(x.dtype in ("float64", "complex128") for x in arrays)
+    return jax.enable_x64() if wide else contextlib.nullcontext()

@@ -137,6 +137,8 @@ def _walk(
     jaxpr = _pruned[closed]
 
     def place(atom: Any, is_exponent: bool = False) -> Place:
+        if _is_wider_than_jax(atom.aval) and (isinstance(atom, Literal) or atom in consts):
+            return _enter(tables, "fixed", atom.val if isinstance(atom, Literal) else consts[atom])
         if isinstance(atom, Literal):
             number = np.array(atom.val, atom.aval.dtype)  # type: ignore[attr-defined]
             return _enter(tables, _table_for_number(number, is_exponent), number)
@@ -164,6 +166,12 @@ def _walk(
 def _enter(tables: _Tables, table: str, value: Any) -> Place:
     tables[table].append(value)
     return Place(table, len(tables[table]) - 1)
+
+
+def _is_wider_than_jax(aval: Any) -> bool:
+    """As under a `jax.enable_x64` within the function. As an argument it would be rounded."""
+    dtype = getattr(aval, "dtype", None)
+    return isinstance(dtype, np.dtype) and dtype != jax.dtypes.canonicalize_dtype(dtype)
 
 
 def _table_for_number(number: np.ndarray, is_exponent: bool) -> str:
