@@ -13,6 +13,7 @@ from scsg_jax._runtime.control import each
 from scsg_jax._runtime.tiles import by_tiles
 from scsg_jax._tracing.derivatives import modes_of
 from scsg_jax._tracing.functions import Function
+from scsg_jax._tracing.unfused import unfused
 
 _SHORT = 12
 
@@ -88,7 +89,10 @@ def expand(link: Function, z: jax.Array, targets: PyTree, tile: int) -> Expansio
         return with_one_output(values, residuals, second)
 
     def product(stack: jax.Array) -> jax.Array:
-        return each(lambda v: by_tiles(_product, tile, (z, targets, v), link), stack)
+        def one(v: jax.Array) -> jax.Array:
+            return by_tiles(_product, tile, (z, targets, v), link)
+
+        return (each if xp.on_host() else unfused(each))(one, stack)
 
     def hessians() -> jax.Array:
         units = xp.eye(z.shape[1], dtype=z.dtype)[:, None]

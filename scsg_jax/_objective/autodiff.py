@@ -29,6 +29,7 @@ from scsg_jax._tracing.cost import Cost, cost_of
 from scsg_jax._tracing.derivatives import TANGENTS, Modes, modes_of
 from scsg_jax._tracing.finding import layers_of, param_types
 from scsg_jax._tracing.opened import Opened
+from scsg_jax._tracing.unfused import unfused
 
 _PLAIN_TILE = 2**14  # rows, for the kernels that do so little that calling them is what costs
 
@@ -194,7 +195,7 @@ def _inspect(
         return objective.change(slopes, params, probe, examples)
 
     values, grad = _evaluate(examples, objective, params)
-    return (values, *jax.vmap(derivatives, out_axes=1)(probes)), grad
+    return (values, *unfused(jax.vmap(derivatives, out_axes=1))(probes)), grad
 
 
 def _linearized(
@@ -220,7 +221,7 @@ def _linearized(
         most = max(1, objective.rows_at_once() // len(examples.index))
         if most < _count(stack) and len(examples.index) == 1:  # even one row holds too much
             return jax.lax.map(product, stack, batch_size=most)
-        return jax.vmap(product)(stack)
+        return unfused(jax.vmap(product))(stack)
 
     return products
 

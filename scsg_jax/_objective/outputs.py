@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 from scsg_jax._basics import xp
 from scsg_jax._basics.tree import PyTree
 from scsg_jax._sampling.batches import Examples
+from scsg_jax._tracing.unfused import unfused
 
 
 class Linearised(NamedTuple):
@@ -47,7 +48,7 @@ def linearised(
         return value, (jacobian * slopes).sum(axis=1), turned, bent, (turned * slopes).sum(axis=1)
 
     over_rows = jax.vmap(of_a_row, out_axes=(0, 1, 1, 1, 1))
-    values, grads, turned, bent, slopes = over_rows(objective.dense_rows(examples))
+    values, grads, turned, bent, slopes = unfused(over_rows)(objective.dense_rows(examples))
     shares = examples.weigh(jnp.full_like(values, 1 / len(values)))
     left, right = (x.reshape(len(point), -1) for x in (turned, bent * shares[:, None]))
     grad, squares = ((x * shares).sum(axis=1) for x in (grads, slopes**2))
