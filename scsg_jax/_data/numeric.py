@@ -52,17 +52,43 @@ def stacked(name: str, rows: Any) -> np.ndarray:
     return np.array(rows, object) if array.dtype.kind in "SU" else array  # to find the column
 
 
+def columns_of(table: Any) -> tuple[list[Any], list[Any]]:
+    """The labels and the columns."""
+    if hasattr(table, "iloc"):
+        return list(table.columns), [column for _, column in table.items()]
+    if hasattr(table, "column_names"):
+        return table.column_names, table.columns
+    return list(table.columns), [table[label] for label in table.columns]
+
+
+def values_of(column: Any) -> np.ndarray:
+    """As NumPy has them, where what is missing stays so."""
+    kind: Any = getattr(column, "type", None) or getattr(column, "dtype", None)
+    if hasattr(kind, "pyarrow_dtype") and hasattr(kind.pyarrow_dtype, "index_type"):
+        column, kind = getattr(column, "array", column).__arrow_array__(), kind.pyarrow_dtype
+    if hasattr(kind, "index_type"):  # of an Arrow dictionary, NumPy would take a null for a code
+        column = column.cast(kind.value_type)
+    if str(kind) in ("Int128", "UInt128"):  # of Polars
+        return np.array(column.to_list(), object)
+    return np.asarray(column)
+
+
+def missing_in(values: np.ndarray) -> np.ndarray:
+    if values.dtype != object:
+        return values != values
+    return np.array([_stands_for_none(type(x)) or x != x for x in values], bool)
+
+
+def _stands_for_none(kind: type) -> bool:
+    return kind.__name__ in ("NoneType", "NAType")
+
+
 def _from_table(name: str, table: Any, as_floats: bool) -> Part:
     if hasattr(table, "iloc"):
         labels, dtypes = list(table.columns), set(table.dtypes)
         if dtypes and all(isinstance(x, np.dtype) and x.kind in "biuf" for x in dtypes):
             return Part(name, table.to_numpy(np.result_type(*dtypes)), as_floats, labels)
-        columns = [column for _, column in table.items()]
-    elif hasattr(table, "column_names"):
-        labels, columns = table.column_names, table.columns
-    else:
-        labels = list(table.columns)
-        columns = [table[label] for label in labels]
+    labels, columns = columns_of(table)
     names = (f"{name}[{label!r}]" for label in labels)
     values, refusals = _from_columns(zip(names, columns, strict=True), len(table))
     return Part(name, values, as_floats, labels, refusals=refusals)
@@ -89,8 +115,8 @@ def _blank(size: int) -> np.ndarray:
 
 def _numbers(name: str, values: Any) -> np.ndarray:
     if is_tabular(values) and len(values):  # converting a long column of text would be slow
-        _numbers(name, np.asarray(getattr(values, "iloc", values)[:1]))
-    array = np.asarray(values)
+        _numbers(name, values_of(getattr(values, "iloc", values)[:1]))
+    array = values_of(values)
     if array.dtype.names:
         raise TypeError(f"{name} is a structured array; pass a dict of its fields.")
     if array.dtype.kind in "SUTMm":
@@ -104,7 +130,7 @@ def _numbers(name: str, values: Any) -> np.ndarray:
 def _from_objects(name: str, items: list[Any]) -> np.ndarray:
     """None and pandas' NA become NaN."""
     kinds = set(map(type, items))
-    missing = {kind for kind in kinds if kind.__name__ in ("NoneType", "NAType")}
+    missing = set(filter(_stands_for_none, kinds))
     others = {kind for kind in kinds - missing if not issubclass(kind, (numbers.Number, np.bool_))}
     if others:
         item = next(x for x in items if type(x) in others)
