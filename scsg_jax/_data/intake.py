@@ -16,6 +16,7 @@ from scsg_jax._data import flaws, sparse
 from scsg_jax._data.arrangement import MAX_EXAMPLES, Needs, arranged, parts_of, readings_of
 from scsg_jax._data.copies import KEY_WORDS, Copies
 from scsg_jax._data.keyed import KeyedRows
+from scsg_jax._data.lists import FEW
 from scsg_jax._data.numeric import numeric_part
 from scsg_jax._data.parts import Part
 from scsg_jax._data.reader import Reader
@@ -170,11 +171,23 @@ def take_in(
         for other in errors[1:]:
             errors[0].add_note(f"Reading a list in data the other way fails too: {other!r:.200}")
         raise errors[0]
-    unread = len(whole.leaves) - len(intake.leaves)
-    if unread > max(whole.size, len(intake.leaves)) and next(ways, None) is not None:
+
+    def fits(way: PyTree) -> bool:
+        try:
+            fit(_checked(way, needs, weights).example())
+        except Exception:
+            return False
+        return True
+
+    unread, doubt = len(whole.leaves) - len(intake.leaves), None
+    if unread > max(whole.size, len(intake.leaves)):
+        doubt = None if next(ways, None) is None else f"the loss ignores {unread:,} of them"
+    elif len(whole.leaves) > FEW and any(map(fits, ways)):
+        doubt = "the loss would take its items as rows too"
+    if doubt:
         checks.warn(
-            f"a list in data was read as parts with {whole.size:,} rows each, and the loss ignores "
-            f"{unread:,} of them; for rows, pass np.asarray of it, and for parts, a tuple.",
+            f"a list in data was read as parts with {whole.size:,} rows each, and {doubt}; for "
+            "rows, pass np.asarray of it, and for parts, a tuple.",
             UserWarning,
         )
     return intake, found

@@ -13,7 +13,7 @@ import numpy as np
 from scsg_jax._basics.tree import PyTree, is_traced
 from scsg_jax._data.sources import is_source
 
-_FEW = 8  # a list this short is first read as parts, whatever it holds
+FEW = 8  # a list this short is first read as parts, whatever it holds
 _MOST_PARTS = 4096  # a list of more arrays is first read as rows; tracing so many takes seconds
 
 
@@ -70,7 +70,7 @@ def readings(data: PyTree, is_leaf: Callable[[Any], bool]) -> Iterator[PyTree]:
             if not isinstance(x, list):
                 return x
             as_parts = part_sizes(x, _cannot_be_rows)
-            fits = as_parts is None or size in as_parts or (size is None and len(x) <= _FEW)
+            fits = as_parts is None or size in as_parts or (size is None and len(x) <= FEW)
             if fits and len(x) == size and not _cannot_be_rows(x):
                 square.add(size)
                 fits = not rows_first
@@ -97,7 +97,7 @@ def _cannot_be_rows(items: list) -> bool:
 
 
 def _likely_parts(items: list) -> bool:
-    if len(items) <= _FEW:
+    if len(items) <= FEW:
         return not all(map(is_flat, items))
     arrays = not all(map(is_flat, jax.tree.leaves(items[0], is_flat)))
     return _cannot_be_rows(items) or (arrays and len(items) <= _MOST_PARTS)
