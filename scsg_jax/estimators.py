@@ -18,7 +18,6 @@ Example:
 
 import dataclasses
 import numbers
-import warnings
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -39,7 +38,11 @@ except ImportError as error:
 
 from scsg_jax import losses, penalties
 from scsg_jax._basics import checks
-from scsg_jax._solve.api import minimize
+from scsg_jax._data.load import Access
+from scsg_jax._runtime.settings import relaxed
+from scsg_jax._solve import run
+from scsg_jax._solve.limits import Options
+from scsg_jax._solve.problem import pose
 from scsg_jax._state import Status
 
 __all__ = ["GLMClassifier", "GLMRegressor"]
@@ -74,23 +77,27 @@ class _GLM(BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
+    @relaxed
     def _fit(self, loss: losses.LinearLoss, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Any]:
         """The coefficients and the intercept, in the shapes that `loss` has them."""
         for name in ("fit_intercept", "warm_start"):
             if not isinstance(flag := getattr(self, name), bool | np.bool_):
                 raise TypeError(f"{name} must be True or False, but it is {flag!r}.")
         loss = dataclasses.replace(loss, intercept=loss.intercept and bool(self.fit_intercept))
-        options: dict[str, Any] = {"gap": self.gap, "max_passes": self.max_passes}
-        options |= {"penalty": self._penalty(), "weights": _weights(sample_weight, len(y))}
+        options, accounts = Options(max_passes=self.max_passes, gap=self.gap), ["raise max_passes."]
+        terms: Any = {"penalty": self._penalty(), "weights": _weights(sample_weight, len(y))}
         key = jax.random.key(int(check_random_state(self.random_state).randint(checks.INT32_MAX)))
         wide = X.dtype == np.float64 and jax.default_backend() != "tpu"
-        with jax.enable_x64(wide), warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", RuntimeWarning)
-            result = minimize(loss, self._start(loss.init((X, y))), (X, y), key=key, **options)
+        with jax.enable_x64(wide):
+            start = self._start(loss.init((X, y)))
+            problem = pose(loss, start, (X, y), None, options, offers={Access.HOST}, **terms)
+            result = run.solve(problem, run.Start(start, key), tell=accounts.append)
             params, self.gap_ = jax.tree.map(np.array, result.params), float(result.gap)
         self.status_, self.n_iter_ = int(result.status), int(result.num_stages)
         self.passes_ = float(result.passes)
-        _pass_on(caught, Status(self.status_))
+        if (status := Status(self.status_)) != Status.CONVERGED:
+            cause = accounts[-1].replace("sj.resume and a larger num_stages", "max_passes")
+            checks.warn(f"the fit ended as {status.name}; {cause}", ConvergenceWarning)
         return params["coef"], params.get("intercept", 0 * params["coef"][..., 0])
 
     def _penalty(self) -> penalties.Penalty:
@@ -157,15 +164,18 @@ class GLMRegressor(RegressorMixin, _GLM):
         """An integer `sample_weight` equals repeated rows."""
         loss = self._loss()
         X, y = validate_data(self, X, y, y_numeric=True, **_FEATURES)
-        loss.check_targets(y if sample_weight is None else y[_weights(sample_weight, len(y)) > 0])
+        counted = y if sample_weight is None else y[_weights(sample_weight, len(y)) > 0]
+        loss.check_targets(counted)
         self.coef_, intercept = self._fit(loss, X, y, sample_weight)
         self.intercept_, self._link_name = intercept[()], loss.name
+        self._signed = loss.name in ("logistic", "probit") and bool((counted == -1).any())
         return self
 
     def predict(self, X: Any) -> np.ndarray:
-        """The mean of y. For a link of your own, the linear prediction z."""
+        """The mean of y, also for labels of ±1. For a link of your own, the linear prediction z."""
         z = self._linear(X)
-        return _MEANS.get(self._link_name, np.asarray)(z)
+        mean = _MEANS.get(self._link_name, np.asarray)(z)
+        return 2 * mean - 1 if getattr(self, "_signed", False) else mean
 
     def _loss(self) -> losses.LinearLoss:
         if isinstance(self.loss, str):
@@ -188,7 +198,8 @@ class GLMClassifier(ClassifierMixin, _GLM):
     """Logistic regression for two classes, and softmax regression for more.
 
     The arguments and the other attributes are those of `GLMRegressor`. `LogisticRegression` has the
-    same minimum for C = 1 / (alpha Σw), where Σw is the number of rows or their total weight.
+    same minimum for C = 1 / (alpha Σw), where Σw is the number of rows or their total weight. Its
+    own `alpha`, from scikit-learn 1.10 on, is Σw times this one.
 
     Attributes:
         classes_: The labels, sorted. They may be of any kind.
@@ -236,15 +247,3 @@ def _weights(given: Any, size: int) -> Any:
     if weights.shape != (size,):
         raise ValueError(f"sample_weight has shape {weights.shape}, but X has {size:,} rows.")
     return weights
-
-
-def _pass_on(caught: list[warnings.WarningMessage], status: Status) -> None:
-    """The solver's own account of a run that did not converge becomes a `ConvergenceWarning`."""
-    cause = "raise max_passes."
-    for warning in caught:
-        if status != Status.CONVERGED and str(warning.message).startswith("the run "):
-            cause = str(warning.message).replace("sj.resume and a larger num_stages", "max_passes")
-        else:
-            checks.warn(str(warning.message), warning.category)
-    if status != Status.CONVERGED:
-        checks.warn(f"the fit ended as {status.name}; {cause}", ConvergenceWarning)

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import set_current_trace, take_current_trace
 
 from scsg_jax._basics import checks, internals, pairs, xp
 from scsg_jax._basics.tree import PyTree, is_traced
@@ -22,7 +21,7 @@ from scsg_jax._solve.packing import Packing
 from scsg_jax._solve.placement import Placement
 from scsg_jax._solve.problem import Problem, check_memory
 from scsg_jax._solve.result import Result
-from scsg_jax._solve.trouble import warn_of_trouble
+from scsg_jax._solve.trouble import account_of
 from scsg_jax._state import State
 
 Callback = Callable[[State], Any] | None
@@ -34,8 +33,13 @@ class Start(NamedTuple):
 
 
 def solve(
-    problem: Problem, start: Start | State, progress: bool = False, callback: Callback = None
+    problem: Problem,
+    start: Start | State,
+    progress: bool = False,
+    callback: Callback = None,
+    tell: Callable[[str], None] = checks.warn,
 ) -> Result:
+    """`tell` gets the account of a run that did not end well."""
     driver.check_observers(problem.traced, progress, callback)
     if isinstance(start, State):
         start = problem.on_pairs(start)
@@ -46,7 +50,8 @@ def solve(
         result = _solve(problem, start, progress, _for_the_user(problem, callback))
     else:
         result = _solve_packed(packing, problem, start, progress, callback)
-    warn_of_trouble(problem, result)
+    if account := account_of(problem, result):
+        tell(account)
     return problem.for_the_user(with_derivative(problem, result))
 
 

@@ -28,9 +28,10 @@ _NO_MINIMUM = (
 )
 
 
-def warn_of_trouble(problem: Problem, result: Result) -> None:
+def account_of(problem: Problem, result: Result) -> str | None:
+    """What to tell the user, if anything."""
     if is_traced(result.status):
-        return
+        return None
     status, stages = int(result.status), int(result.num_stages)
     if status == Status.DIVERGED or problem.intake.reader is not None:
         problem.intake.check_codes()
@@ -56,8 +57,8 @@ def warn_of_trouble(problem: Problem, result: Result) -> None:
         if cause := _overflow(problem, result.state) or _uncentred_column(problem):
             message += f" Also, {cause}."
     else:
-        return
-    checks.warn(message)
+        return None
+    return message
 
 
 def _has_spent_a_safeguard(problem: Problem, state: State) -> bool:
