@@ -69,7 +69,8 @@ def scsg_transform(
 
     `update` needs `params`, and one of two keywords for the same batch as the gradient it is given:
     `grad_fn(params)` or `value_fn(params)`. That function runs in inner calls only. `value_fn` also
-    gets the extra keywords that it names, and every keyword but `grad_fn` goes on to `inner`.
+    gets the extra keywords that it names, and every keyword but `grad_fn` goes on to `inner`,
+    unless that holds `sam`, which takes none.
 
     Args:
         inner: An optimizer, or a learning rate or schedule for `optax.sgd`. Clipping, weight
@@ -102,7 +103,7 @@ def scsg_transform(
     if not callable(coefficient):
         checks.scalar("coefficient", checks.positive("coefficient", coefficient, or_zero=True))
     if isinstance(inner, optax.MultiSteps):
-        inner = inner.gradient_transformation()
+        inner = optax.GradientTransformationExtraArgs(inner.init, inner.update)  # type: ignore[arg-type]
     if not isinstance(inner, optax.GradientTransformation):
         if not callable(inner):  # a warm-up under inject_hyperparams starts at 0
             checks.positive("the learning rate", inner, or_zero=True)
@@ -166,10 +167,9 @@ def scsg_transform(
                 change = optax.tree.sub(widen(plain), at_anchor)
                 return strong(variance_reduced(change, anchor_grad), like=grads)  # ν_k
 
-            if sam:
-                extra["grad_fn"] = lambda params, _: reduced(grad_at(params))
+            own = {"grad_fn": lambda params, _: reduced(grad_at(params))} if sam else extra
             direction = reduced(grads)
-            steps, inner_state = optimizer.update(direction, state.inner_state, params, **extra)
+            steps, inner_state = optimizer.update(direction, state.inner_state, params, **own)
             return strong(steps, like), strong(state._replace(inner_state=inner_state), state)
 
         anchoring = state.calls < anchors
