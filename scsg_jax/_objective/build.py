@@ -110,9 +110,14 @@ def _paced(data: Data, layers: Layers, loss: Function) -> Data:
 
 
 def checked_terms(
-    loss: Loss, params: PyTree, data: PyTree, weights: Any = None, penalty: Penalty | None = None
+    loss: Loss,
+    params: PyTree,
+    data: PyTree,
+    weights: Any = None,
+    penalty: Penalty | None = None,
+    as_written: bool = False,
 ) -> Terms:
-    """`params` has been checked."""
+    """`params` has been checked. `as_written` treats a ready-made loss as any other."""
     if not callable(loss):
         raise TypeError(
             f"loss must be a function loss(params, example), but it is a {type(loss).__name__}; "
@@ -120,7 +125,7 @@ def checked_terms(
         )
     terms = _terms_of(penalty, loss)
     smooth = [x for x in terms if isinstance(x, Smooth)]
-    intake, held = _taken_in(loss, params, data, weights, as_written=bool(smooth))
+    intake, held = _taken_in(loss, params, data, weights, as_written or bool(smooth))
     if isinstance(held, Function):
         intake = intake.with_codes(codes_of(held), held.reads(1))
     if any(part.masked is not None for part in intake.leaves):

@@ -141,6 +141,12 @@ def _is_entrywise(part: Penalty, params: PyTree) -> bool:
     return isinstance(part, Proximal) and part._is_entrywise(part._select(real))
 
 
+def has_only_bounds(penalty: Penalty, params: PyTree) -> bool:
+    """Whether all that is not smooth in a bound `penalty` limits single entries."""
+    parts = penalty._parts if isinstance(penalty, Combined) else [penalty]
+    return all(x.nonsmooth() is None or _is_bounds(x, params) for x in parts)
+
+
 def _is_bounds(part: Penalty, params: PyTree) -> bool:
     return isinstance(part, Constraint) and _is_entrywise(part, params)
 

@@ -87,6 +87,7 @@ def pose(
     others: PyTree = (),
     offers: Set[Access] = frozenset(),
     implicit: bool | None = False,
+    as_written: bool = False,
 ) -> Problem:
     """Checks everything but `params`. `others` holds the call's remaining arrays.
 
@@ -106,7 +107,10 @@ def pose(
     options = options.with_defaults(method)
     if options.gap is not None:
         method = method.with_gap(checks.scalar("gap", checks.positive("gap", options.gap)))
-    terms, dtype = checked_terms(loss, params, data, weights, penalty), working_dtype(params)
+    terms, dtype = (
+        checked_terms(loss, params, data, weights, penalty, as_written),
+        working_dtype(params),
+    )
     reads_all = isinstance(method, HostMethod) and options.gap is None
     terms.intake.check_codes(None if reads_all else CHECKED_ROWS)
     like = types_of(params) if pairs.is_complex(params) else None
