@@ -32,6 +32,10 @@ FEWEST_CLUSTERS = 5
 _STEADY = 1.6  # the factor within which a curvature must stay; an exponential tail gives e
 _SHARE = 0.02  # of an entry's variance that may lie along directions that do not
 _CANCELLED = 100  # times their mean that the examples' curvatures may be in size
+_SLOPED = 1e-2  # of the scatter along other directions, from which such a one is a valley
+_KINKED = 0.1  # of the curvature: what kinks may add to it
+_SHORT = 0.3  # of a variance, that the sandwich may miss; three periods for each effect give 1/3
+_FEWEST_ROWS = 2.5  # Kish's effective number of those that it rests on; two or three give 2
 _FAR = 0.03  # gᵀH⁻¹g, over an example's squared slope at curvature 1
 
 
@@ -94,7 +98,9 @@ def compute(
     )
 
     finite = xp.isfinite(seen.value + ravel(seen.grad)[0].sum())
-    smooth = objective.is_ready_made or ~rests_on_kinks(objective, seen, batch, metric, key)
+    smooth = objective.is_ready_made or ~rests_on_kinks(
+        objective, seen, batch, metric, key, _KINKED
+    )
     minimum = _is_near(objective, batch, seen, metric, key) & (values[0] > -1 / _STEADY)
     in_range = ~underflow.is_too_small(params, seen.magnitude, metric.rounding(params))
     sound = finite & in_range & smooth & minimum & resolved

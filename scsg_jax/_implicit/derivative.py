@@ -42,6 +42,9 @@ from scsg_jax._state import State, Status
 _AIM = 1e-7  # the squared relative error of the solve, like the relative gap that `auto` aims at
 _LOOSEST = 1e-4  # that a requested gap can make it
 _FREE_BYTES = 2**27  # of data that products may read on their way to full precision
+_KINKED = (
+    1.0  # of the curvature: milder kinks seldom hold a minimiser, and so leave it a derivative
+)
 _MOST_SCALE = 1e15  # whose square is within range
 
 
@@ -85,7 +88,7 @@ class Derivative(NamedTuple):
         if effects.has_effects(objective):
             effort, exists = effort._replace(bound=bound), exists & negated(blind)
         if not objective.is_ready_made:
-            exists &= ~rests_on_kinks(objective, anchor, batch, metric, key)
+            exists &= ~rests_on_kinks(objective, anchor, batch, metric, key, _KINKED)
         if kinked is None and objective.size < optax.tree.size(params):
             exists &= ~conditioning.drowns(metric, objective.penalty.ridges(params))
         grad = objective.with_ridge(params, anchor.grad)
