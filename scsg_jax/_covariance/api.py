@@ -18,6 +18,7 @@ from scsg_jax._covariance.trouble import check_cluster_count, warn_of_trouble
 from scsg_jax._data.load import Access
 from scsg_jax._objective.finite_sum import SMALL_MODEL
 from scsg_jax._penalties.base import Penalty
+from scsg_jax._penalties.combined import has_only_bounds
 from scsg_jax._runtime.control import to_device, to_host
 from scsg_jax._runtime.settings import full_precision, relaxed
 from scsg_jax._sampling.prng import seed_of
@@ -54,13 +55,16 @@ def covariance(
         loss: As for `minimize`.
         params: `result.params` of a fit.
         data: That of the fit.
-        penalty: That of the fit. It must be smooth: `l2`, `smooth` or their sum.
+        penalty: That of the fit. It may have `l2`, `smooth`, and bounds on single entries. An
+            entry that a bound holds counts as fixed, and has an error of 0.
         weights: Those of the fit.
         kind: `"sandwich"` is H⁻¹ (Σ sᵢ² gᵢgᵢᵀ) H⁻¹, known as HC0. It holds for any smooth loss,
             and has no correction for small samples. `"hessian"` is H⁻¹/Σw, for a negative
-            log-likelihood that is the true one, and whose weights are counts.
+            log-likelihood that is the true one, and whose weights are counts. With a penalty as
+            its prior, that is the posterior's covariance, and not the spread between samples.
         clusters: A label for each row. Rows with the same label may depend on each other: the
-            sandwich first sums their sᵢgᵢ.
+            sandwich first sums their sᵢgᵢ. A table of two columns clusters in two ways: the sum of
+            the one-way matrices, less that of their intersection.
         of: A differentiable function of the parameters. The result is then for its value, by the
             delta method. In a large model, each entry of that value costs one linear solve.
         batch_size: Estimate the same covariance from only this many rows.
@@ -86,26 +90,34 @@ def covariance(
         raise TypeError("params is a Result; pass result.params.")
     params = checks.params(params)
     sandwich = checks.choice("kind", kind, ("sandwich", "hessian")) == "sandwich"
-    _check_options(penalty, sandwich, clusters, of, batch_size, key)
+    _check_options(sandwich, clusters, of, batch_size, key)
     seed = np.zeros(2, np.uint32) if key is None else seed_of(checks.key(key))
     estimate, targets = _linearised(of, params)
     size, entries = _count(params), _count(estimate)
     whole = size <= SMALL_MODEL or (_PRODUCTS * entries > size and size**2 <= _MOST_NUMBERS)
 
+    kinked = isinstance(penalty, Penalty) and any(x.nonsmooth() for x in penalty.terms())
     # As for a run with a gap, a sample is read where it lies.
     options = Options(num_stages=0, gap=None if batch_size is None else 1)
     problem = pose(
         loss, detached(params), data, None, options,
         weights=weights, penalty=penalty, others=detached((seed, targets, _on_device(clusters))),
-        offers={Access.HOST}, implicit=True,
+        offers={Access.HOST}, implicit=True, as_written=kinked,
     )  # fmt: skip
     objective = problem.objective
     objective.check_passable("covariance")
+    if not has_only_bounds(objective.penalty, params):
+        raise ValueError(
+            "the penalty is not smooth, and only bounds on single entries leave standard errors of "
+            "this kind; use sj.penalties.l2, or a bootstrap over weights."
+        )
     if clusters is None and sandwich and objective.data.copies:  # those of a row are not a sample
         clusters = np.arange(objective.data.num_rows)
-    groups = None if clusters is None else checked_clusters(clusters, objective.data.num_rows)
-    batch_size = _checked_sample(batch_size, objective.size, size, groups is not None)
-    run = functools.partial(compute, whole=whole, sandwich=sandwich, batch_size=batch_size)
+    groups = [] if clusters is None else checked_clusters(clusters, objective.data.num_rows)
+    batch_size = _checked_sample(batch_size, objective.size, size, bool(groups))
+    run = functools.partial(
+        compute, whole=whole, sandwich=sandwich, batch_size=batch_size, can_warn=not problem.traced
+    )
     arguments = detached((pairs.split(params), targets, groups, seed))
     if objective.data.on_host:
         with xp.using_host():
@@ -114,24 +126,18 @@ def covariance(
     else:
         found = Placement.of(arguments[0], objective).call(run, objective, *arguments)
 
-    if groups is not None and (count := _known(found.clusters, groups.count)) is not None:
+    counted = [x.count for x in groups[:2] if x.count is not None]
+    if groups and (count := _known(found.clusters, min(counted, default=None))) is not None:
         check_cluster_count(count)
     if not is_traced(found):
         values = to_host(pairs.split(detached(estimate)))
         warn_of_trouble(to_host(found), values, problem.intake, batch_size is not None)
-    matrix = to_device(found.matrix) if objective.data.on_host else found.matrix
-    matrix = _without_derivative(matrix, (params, targets, problem.inputs))
-    return Covariance(estimate, _std_errors(estimate, matrix), matrix)
+    both = to_device(found[:2]) if objective.data.on_host else found[:2]
+    matrix, errors = _without_derivative(both, (params, targets, problem.inputs))
+    return Covariance(estimate, _shaped(estimate, errors), matrix)
 
 
-def _check_options(
-    penalty: Any, sandwich: bool, clusters: Any, of: Any, batch_size: Any, key: Any
-) -> None:
-    if isinstance(penalty, Penalty) and any(x.nonsmooth() for x in penalty.terms()):
-        raise ValueError(
-            "the penalty is not smooth, and an estimate that it may hold at zero or at a bound has "
-            "no standard error of this kind; use sj.penalties.l2, or a bootstrap over weights."
-        )
+def _check_options(sandwich: bool, clusters: Any, of: Any, batch_size: Any, key: Any) -> None:
     if clusters is not None and not sandwich:
         raise ValueError("clusters needs kind='sandwich'; 'hessian' takes rows to be independent.")
     if of is not None and not callable(of):
@@ -188,7 +194,8 @@ def _count(tree: PyTree) -> int:
 
 def _on_device(clusters: Any) -> list[jax.Array]:
     """Labels that only a program can read."""
-    leaves = [] if isinstance(clusters, list | tuple) else jax.tree.leaves(clusters)
+    many = isinstance(clusters, list | tuple) and len(clusters) > 2
+    leaves = [] if many else jax.tree.leaves(clusters)
     return [x for x in leaves if isinstance(x, jax.Array)]
 
 
@@ -196,17 +203,17 @@ def _known(*counts: Any) -> int | None:
     return next((int(x) for x in counts if x is not None and not is_traced(x) and x == x), None)
 
 
-def _std_errors(estimate: PyTree, matrix: jax.Array) -> PyTree:
-    with xp.using_host(not is_traced((estimate, matrix)) and len(matrix.devices()) == 1):
-        real = jax.tree.map(lambda x: xp.zeros(x.shape, matrix.dtype), pairs.split(estimate))
-        errors = ravel(real)[1](xp.sqrt(xp.diagonal(xp.asarray(matrix))))
+def _shaped(estimate: PyTree, flat: jax.Array) -> PyTree:
+    with xp.using_host(not is_traced((estimate, flat)) and len(flat.devices()) == 1):
+        real = jax.tree.map(lambda x: xp.zeros(x.shape, flat.dtype), pairs.split(estimate))
+        errors = ravel(real)[1](xp.asarray(flat))
     return pairs.join(jax.tree.map(jnp.asarray, errors), estimate)
 
 
 @jax.custom_jvp
-def _without_derivative(matrix: jax.Array, inputs: PyTree) -> jax.Array:
+def _without_derivative(found: PyTree, inputs: PyTree) -> PyTree:
     """It was computed from constants, so its derivative would silently be zero."""
-    return matrix
+    return found
 
 
 @_without_derivative.defjvp

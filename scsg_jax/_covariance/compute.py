@@ -14,7 +14,7 @@ from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import as_rows, as_stack, ravel, vdot
 from scsg_jax._basics.tree import PyTree, widen
 from scsg_jax._basics.xp import matmul
-from scsg_jax._covariance import basis, moments
+from scsg_jax._covariance import basis, bounds, leverage, moments
 from scsg_jax._covariance.clusters import Clusters
 from scsg_jax._curvature import at_minimum, saddle, underflow
 from scsg_jax._curvature.metric import Metric
@@ -40,79 +40,128 @@ _FAR = 0.03  # gᵀH⁻¹g, over an example's squared slope at curvature 1
 
 
 class Findings(NamedTuple):
-    matrix: jax.Array  # all NaN if one of the last six is bad
-    offsets: jax.Array  # how far each entry is from that of the minimiser
-    finite: jax.Array  # whether the loss and its gradient are
+    """Without a comment, a field has an entry for each entry of the estimate."""
+
+    matrix: jax.Array  # all NaN unless every one of the `checks` has passed
+    errors: jax.Array
+    offsets: jax.Array  # from that of the minimiser
+    thin: jax.Array | None  # whether its sandwich rests on too few rows
+    checks: "Checks"
+    held: PyTree  # for each parameter, if there are bounds
+    clusters: jax.Array | None  # their number
+
+
+class Checks(NamedTuple):
+    finite: jax.Array  # the loss and its gradient
     in_range: jax.Array  # whether the squares of its slopes are clear of underflow
     smooth: jax.Array
     at_minimum: jax.Array
     resolved: jax.Array  # whether the linear solves can be trusted
-    clusters: jax.Array | None
 
 
-@program("whole", "sandwich", "batch_size")
+@program("whole", "sandwich", "batch_size", "can_warn")
 def compute(
     objective: FiniteSum,
     params: PyTree,
     targets: jax.Array | None,
-    clusters: Clusters | None,
+    clusters: list[Clusters],
     key: jax.Array,
     whole: bool,
     sandwich: bool,
     batch_size: int | None,
+    can_warn: bool,
 ) -> Findings:
     """`targets` has the gradient of each entry. None stands for the parameters themselves."""
-    params, (batch_key, key) = widen(params), prng.split(key, 2)
+    params, (batch_key, key), held = widen(params), prng.split(key, 2), None
     batch = objective.everything()
     if batch_size is not None:
         batch = Stratified(batch_key, objective.size, batch_size)
+    if targets is None:
+        targets = xp.eye(optax.tree.size(params), dtype=ravel(params)[0].dtype)
+    if objective.penalty.nonsmooth() is not None:
+        held = bounds.held_at(objective, params, batch)
+        objective = bounds.without(objective, params, held)
+        targets = xp.where(xp.concatenate([x.ravel() for x in jax.tree.leaves(held)]), 0, targets)
     objective = centring.centred(objective, centring.find_centre(objective, params)[0])
     params, targets = centring.to_local(objective, params), _local(objective, params, targets)
 
     model = Whole(Layout()) if whole else None
     measured = at_minimum.measure(objective, params, batch, None, key, model)
     seen, metric = measured.seen, measured.metric
+    units = abs(targets * ravel(metric.scale)[0]).max(axis=1)  # whose squares may be out of range
+    units = xp.where((units > 0) & xp.isfinite(units), units, 1)
     if isinstance(metric, Hessian):
-        directions, flat, resolved = basis.from_hessian(metric, targets)
+        directions, flat, resolved = basis.from_hessian(metric, targets / units[:, None])
     else:
-        directions, flat, resolved = basis.from_solves(objective, batch, measured, targets)
+        directions, flat, resolved = basis.from_solves(
+            objective, batch, measured, targets / units[:, None]
+        )
 
-    (here, unravel), loadings = ravel(params), matmul(targets, directions.T)
+    (here, unravel), loadings = ravel(params), matmul(targets / units[:, None], directions.T)
     step = -matmul(directions, ravel(objective.with_ridge(params, seen.grad))[0])
     there = unravel(here + matmul(step, directions))
-    hessian, scatter = objective.over(batch, moments.measure, there, directions)
-    if objective.may_have_saddles:  # along a symmetry, all that is left of H is the fit's error
-        sizes = saddle.along(objective, params, batch, as_stack(directions, params))[0]
-        hessian = xp.where((sizes > _CANCELLED) | (sizes > _CANCELLED)[:, None], 0, hessian)
-    count = None
-    if clusters is not None:
-        scatter, count = objective.over(batch, moments.clustered, there, directions, clusters)
+    mixtures = xp.nan_to_num(loadings * xp.rsqrt((loadings**2).sum(axis=1))[:, None])
+    mixtures = mixtures if sandwich and can_warn else mixtures[:0]
+    hessian, scatter, fourth = objective.over(batch, moments.measure, there, directions, mixtures)
+    cancelled = xp.ones_like(step)
+    if objective.may_have_saddles:
+        sizes, means = saddle.along(objective, params, batch, as_stack(directions, params))
+        cancelled = xp.fmax(sizes / xp.fmax(abs(means), 1), 1)
+        lost = _is_a_symmetry(sizes, xp.diagonal_of(scatter))
+        hessian = xp.where(lost | lost[:, None], 0, hessian)
 
     values, vectors = xp.eigh(hessian)
     steady = (values > 1 / _STEADY) & (values < _STEADY)
+    thin = None
+    if len(mixtures):
+        ways: list[jax.Array | None] = [x.numbered()[0] for x in clusters[:2]]
+        given = objective, batch, there, metric, matmul(vectors.T * steady[:, None], directions)
+        turned = matmul(mixtures, vectors)
+        shares = [leverage.shortfall(*given, turned, x, key) for x in ways or [None]]
+        thin = xp.stack(shares).max(axis=0) > _SHORT * matmul(mixtures**2, cancelled) ** 2
+        second = (matmul(mixtures, scatter) * mixtures).sum(axis=1) * float(
+            objective.size * batch.size
+        )
+        thin |= second**2 < _FEWEST_ROWS * fourth
+    count = None
+    if clusters:
+        found = [objective.over(batch, moments.clustered, there, directions, x) for x in clusters]
+        scatter = sum(sign * x for sign, (x, _) in zip((1, 1, -1), found, strict=False))
+        count = xp.stack([x for _, x in found[:2]]).min()
+
     parts = matmul(loadings, vectors)
     flat |= (parts**2 * ~steady).sum(axis=1) > _SHARE * (parts**2).sum(axis=1)
     solved = matmul(parts * xp.where(steady, 1 / values, 0), vectors.T)
     matrix = matmul(
         solved, matmul(scatter, solved.T) if sandwich else loadings.T / _mass(objective)
     )
-
-    finite = xp.isfinite(seen.value + ravel(seen.grad)[0].sum())
-    smooth = objective.is_ready_made or ~rests_on_kinks(
-        objective, seen, batch, metric, key, _KINKED
+    checks = Checks(
+        finite=xp.isfinite(seen.value + ravel(seen.grad)[0].sum()),
+        in_range=~underflow.is_too_small(params, seen.magnitude, metric.rounding(params)),
+        smooth=xp.asarray(
+            objective.is_ready_made or ~rests_on_kinks(objective, seen, batch, metric, key, _KINKED)
+        ),
+        at_minimum=_is_near(objective, batch, seen, metric, key) & (values[0] > -1 / _STEADY),
+        resolved=resolved,
     )
-    minimum = _is_near(objective, batch, seen, metric, key) & (values[0] > -1 / _STEADY)
-    in_range = ~underflow.is_too_small(params, seen.magnitude, metric.rounding(params))
-    sound = finite & in_range & smooth & minimum & resolved
-    sound &= count is None or count >= FEWEST_CLUSTERS
-    matrix = xp.where(sound, _with_infinities(matrix, flat), xp.nan).astype(matrix.dtype)
-    checks = finite, in_range, xp.asarray(smooth), minimum, resolved
-    return Findings(matrix, matmul(loadings, step), *checks, count)
+    sound = xp.stack(checks).all() & (count is None or count >= FEWEST_CLUSTERS)
+    matrix, errors = (
+        xp.where(sound, x, xp.nan).astype(matrix.dtype)
+        for x in _in_units(matrix, units, flat, may_be_negative=len(clusters) > 1)
+    )
+    return Findings(matrix, errors, units * matmul(loadings, step), thin, checks, held, count)
 
 
-def _local(objective: FiniteSum, params: PyTree, targets: jax.Array | None) -> jax.Array:
-    if targets is None:
-        targets = xp.eye(optax.tree.size(params), dtype=ravel(params)[0].dtype)
+def _is_a_symmetry(sizes: jax.Array, scatters: jax.Array) -> jax.Array:
+    """Along a curved valley the examples' curvatures cancel too, but there they have slopes.
+
+    Along a symmetry none has one, and all that is left of H is the fit's error.
+    """
+    plain = xp.where(sizes > _CANCELLED, 0, scatters).max()
+    return (sizes > _CANCELLED) & ~(scatters > _SLOPED * xp.where(plain > 0, plain, xp.inf))
+
+
+def _local(objective: FiniteSum, params: PyTree, targets: jax.Array) -> jax.Array:
     return as_rows(each(lambda x: centring.local_grad(objective, x), as_stack(targets, params)))
 
 
@@ -147,7 +196,15 @@ def _squares(objective: FiniteSum, batch: Batch, params: PyTree, probes: PyTree)
     return objective.mean(of_chunk, batch)
 
 
-def _with_infinities(matrix: jax.Array, flat: jax.Array) -> jax.Array:
+def _in_units(
+    matrix: jax.Array, units: jax.Array, flat: jax.Array, may_be_negative: bool
+) -> tuple[jax.Array, jax.Array]:
+    """The matrix and the errors. An error may be within range where its square is not."""
     diagonal, matrix = xp.eye(len(flat), dtype=bool), (matrix + matrix.T) / 2
-    matrix = xp.where(diagonal, xp.maximum(matrix, 0), matrix)
-    return xp.where(diagonal & flat, xp.inf, xp.where(flat | flat[:, None], xp.nan, matrix))
+    if not may_be_negative:
+        matrix = xp.where(diagonal, xp.maximum(matrix, 0), matrix)
+    errors = xp.where(flat, xp.inf, units * xp.sqrt(xp.diagonal(matrix)))
+    limits = xp.finfo(matrix.dtype)
+    lost = (errors != 0) & ~((errors > limits.tiny**0.5) & (errors < limits.max**0.5))
+    matrix = xp.where(lost | lost[:, None], xp.nan, matrix * units * units[:, None])
+    return xp.where(diagonal & flat, xp.inf, (matrix + matrix.T) / 2), errors

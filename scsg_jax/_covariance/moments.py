@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 import jax
 
 from scsg_jax._basics import xp
-from scsg_jax._basics.algebra import add, as_rows, as_stack, ravel, zeros_like
+from scsg_jax._basics.algebra import add, as_rows, as_stack, cast_like, ravel, zeros_like
 from scsg_jax._basics.tree import PyTree
 from scsg_jax._basics.xp import matmul
 from scsg_jax._covariance.clusters import Clusters
 from scsg_jax._objective import centring
 from scsg_jax._objective.finite_sum import FiniteSum, Secant
 from scsg_jax._runtime.control import while_loop
+from scsg_jax._sampling import prng
 from scsg_jax._sampling.batches import Batch, Examples
 
 _MOST_SUMS = 2**25  # numbers that are held for clusters at once
@@ -25,22 +26,54 @@ _MOST_SUMS = 2**25  # numbers that are held for clusters at once
 class Moments(NamedTuple):
     hessian: jax.Array
     scatter: jax.Array  # Σ sᵢ² gᵢgᵢᵀ over all n rows, or its estimate from the batch
+    fourth: jax.Array  # Σ (n sᵢ gᵢ · a)⁴ over the batch, for each of some mixtures a
 
 
-def measure(objective: FiniteSum, batch: Batch, params: PyTree, directions: jax.Array) -> Moments:
+def measure(
+    objective: FiniteSum,
+    batch: Batch,
+    params: PyTree,
+    directions: jax.Array,
+    mixtures: jax.Array | None = None,
+) -> Moments:
+    """Each row of `mixtures` combines the directions."""
+    mixtures = directions[:0, : len(directions)] if mixtures is None else mixtures
     along, width = _along(objective, params, directions), len(directions)
 
     def visit(total: Any, chunk: Examples, positions: jax.Array) -> Any:
         images, terms = along(chunk)
         stands_for = batch.at(xp.maximum(positions, 0)).weight  # so many rows, over n/B
         once = terms if stands_for is None else terms / stands_for
-        return add(total, (images, matmul(once, terms.T).astype(directions.dtype)))
+        fourth = xp.square(xp.square(matmul(mixtures, terms) * xp.real(batch.size))).sum(axis=1)
+        return add(total, cast_like((images, matmul(once, terms.T), fourth), total))
 
-    start = xp.zeros_like(directions), xp.zeros((width, width), directions.dtype)
-    images, scatter = objective.data.scan(batch, visit, start, most=objective.rows_at_once(width))
+    start = tuple(
+        xp.zeros(x, directions.dtype) for x in (directions.shape, (width, width), len(mixtures))
+    )
+    most = objective.rows_at_once(width)
+    images, scatter, fourth = objective.data.scan(batch, visit, start, most=most)
     images += directions * ravel(objective.ridge_diagonal(params))[0]
     hessian = matmul(directions, images.T)
-    return Moments((hessian + hessian.T) / 2, scatter * float(batch.size / objective.size))
+    return Moments((hessian + hessian.T) / 2, scatter * float(batch.size / objective.size), fourth)
+
+
+def shaken(
+    objective: FiniteSum,
+    batch: Batch,
+    params: PyTree,
+    directions: jax.Array,
+    groups: jax.Array | None,
+    key: jax.Array,
+) -> jax.Array:
+    """Σ ± sᵢHᵢ times each direction, with a random sign for each row, or for each of `groups`."""
+    along = _along(objective, params, directions)
+
+    def of_chunk(chunk: Examples) -> jax.Array:
+        rows = objective.data.row_of(chunk.index)
+        signs = prng.signs_for(key, rows if groups is None else xp.gather(groups, rows))
+        return along(chunk.reweighted(signs))[0]
+
+    return objective.mean(of_chunk, batch, most=objective.rows_at_once(len(directions)))
 
 
 def clustered(

@@ -21,7 +21,8 @@ class Covariance:
         std_errors: Shaped like `estimate`. Infinite for an entry that the data does not determine.
             A complex entry has the errors of its real and imaginary parts.
         matrix: In the order of `jax.flatten_util.ravel_pytree(estimate)`, with a complex array's
-            real parts before its imaginary ones. An undetermined entry's covariances are NaN.
+            real parts before its imaginary ones. An undetermined entry's covariances are NaN,
+            like those of one whose variance is too small or too large for the dtype.
     """
 
     estimate: PyTree
