@@ -53,8 +53,8 @@ def minimize(
         data: A pytree of arrays that share a leading axis of length n. They may be data frames
             or lists, or be on disk, sharded or sparse. For a random loss, see `with_keys`.
         method: `auto()` by default.
-        key: A typed or legacy JAX key. The same key gives the same bits, except that a GPU adds
-            up sparse and pairwise gradients in no fixed order.
+        key: A typed or legacy JAX key. The same key gives the same bits, except on a GPU, where
+            scatter-adds have no fixed order.
         max_passes: No stage starts once this many times n examples have been drawn. A stage is
             never cut short.
         num_stages: No stage starts once this many are done. With neither budget, `auto` gets 200
@@ -129,7 +129,7 @@ def resume(
     progress: bool = False,
     callback: Callable[[State], Any] | None = None,
 ) -> Result:
-    """Goes on from `state`, with the same bits as a run that never stopped.
+    """Goes on from `state`, as a run that never stopped would: on a CPU, with the same bits.
 
     The arguments are those of `minimize`; pass the same method, weights and penalty again. Budgets
     and `record_at` are totals since `init`, and a point that `state` has already passed records
