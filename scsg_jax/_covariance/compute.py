@@ -90,14 +90,13 @@ def compute(
     seen, metric = measured.seen, measured.metric
     units = abs(targets * ravel(metric.scale)[0]).max(axis=1)  # whose squares may be out of range
     units = xp.where((units > 0) & xp.isfinite(units), units, 1)
+    targets = targets / units[:, None]
     if isinstance(metric, Hessian):
-        directions, flat, resolved = basis.from_hessian(metric, targets / units[:, None])
+        directions, flat, resolved = basis.from_hessian(metric, targets)
     else:
-        directions, flat, resolved = basis.from_solves(
-            objective, batch, measured, targets / units[:, None]
-        )
+        directions, flat, resolved = basis.from_solves(objective, batch, measured, targets)
 
-    (here, unravel), loadings = ravel(params), matmul(targets / units[:, None], directions.T)
+    (here, unravel), loadings = ravel(params), matmul(targets, directions.T)
     step = -matmul(directions, ravel(objective.with_ridge(params, seen.grad))[0])
     there = unravel(here + matmul(step, directions))
     mixtures = xp.nan_to_num(loadings * xp.rsqrt((loadings**2).sum(axis=1))[:, None])
@@ -119,15 +118,11 @@ def compute(
         turned = matmul(mixtures, vectors)
         shares = [leverage.shortfall(*given, turned, x, key) for x in ways or [None]]
         thin = xp.stack(shares).max(axis=0) > _SHORT * matmul(mixtures**2, cancelled) ** 2
-        second = (matmul(mixtures, scatter) * mixtures).sum(axis=1) * float(
-            objective.size * batch.size
-        )
-        thin |= second**2 < _FEWEST_ROWS * fourth
+        second = (matmul(mixtures, scatter) * mixtures).sum(axis=1)
+        thin |= (second * float(objective.size * batch.size)) ** 2 < _FEWEST_ROWS * fourth
     count = None
     if clusters:
-        found = [objective.over(batch, moments.clustered, there, directions, x) for x in clusters]
-        scatter = sum(sign * x for sign, (x, _) in zip((1, 1, -1), found, strict=False))
-        count = xp.stack([x for _, x in found[:2]]).min()
+        scatter, count = _clustered(objective, batch, there, directions, clusters)
 
     parts = matmul(loadings, vectors)
     flat |= (parts**2 * ~steady).sum(axis=1) > _SHARE * (parts**2).sum(axis=1)
@@ -150,6 +145,21 @@ def compute(
         for x in _in_units(matrix, units, flat, may_be_negative=len(clusters) > 1)
     )
     return Findings(matrix, errors, units * matmul(loadings, step), thin, checks, held, count)
+
+
+def _clustered(
+    objective: FiniteSum,
+    batch: Batch,
+    params: PyTree,
+    directions: jax.Array,
+    clusters: list[Clusters],
+) -> tuple[jax.Array, jax.Array]:
+    """The scatter and the number of clusters. Of two ways, the one with fewer counts."""
+    found = [objective.over(batch, moments.clustered, params, directions, x) for x in clusters]
+    if len(found) == 1:
+        return found[0]
+    (first, first_count), (second, second_count), (both, _) = found
+    return first + second - both, xp.minimum(first_count, second_count)
 
 
 def _is_a_symmetry(sizes: jax.Array, scatters: jax.Array) -> jax.Array:
