@@ -40,10 +40,9 @@ def without(objective: FiniteSum, params: PyTree, held: PyTree) -> FiniteSum:
         moves = jax.tree.map(lambda h, a, b: jnp.where(h, a - b, 0) ** 2 / 2, held, x, point)
         return function(jax.tree.map(jnp.where, held, point, x), row) + total(moves)
 
-    structure, types = objective.function.computation.arguments
     with xp.using_host(False):
         function = differentiable(
-            Partial(loss, objective.function, held, params), *structure.unflatten(types)
+            Partial(loss, objective.function, held, params), *objective.function.arguments
         )
     penalty = Penalty()
     if objective.penalty.ridge() is not None:

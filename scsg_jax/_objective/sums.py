@@ -197,8 +197,7 @@ def from_tables(
 ) -> PyTree:
     """diag(Jᵀ D J), for the Jacobian J of the tables. It is exact if J acts entry by entry."""
     loss, layers = _opened(objective)
-    structure, types = objective.function.computation.arguments
-    row = structure.unflatten(jnp.zeros(x.shape, x.dtype) for x in types)[1]
+    row = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), objective.function.arguments[1])
     tables, pullback = jax.vjp(lambda x: list(loss.tables(layers, x, row).values()), params)
 
     def back(terms: Any) -> PyTree:

@@ -53,5 +53,4 @@ def added_to(loss: Function, terms: Sequence[Smooth], like: PyTree) -> Function:
         own = pairs.join(params, like)
         return sum((x.value(own) for x in terms), loss(params, row))
 
-    structure, types = loss.computation.arguments
-    return differentiable(Partial(total, loss, terms), *structure.unflatten(types))
+    return differentiable(Partial(total, loss, terms), *loss.arguments)

@@ -76,9 +76,8 @@ class Packing(NamedTuple):
         return structure.unflatten(leaves[k] for k in range(len(types)))
 
     def objective(self, objective: FiniteSum) -> FiniteSum:
-        structure, types = objective.function.computation.arguments
         loss = self.function(
-            objective.function, wide_types(self.types), structure.unflatten(types)[1]
+            objective.function, wide_types(self.types), objective.function.arguments[1]
         )
         loss = with_merged_terms(loss)
         flags, firsts = objective.penalty.flags(self.types), [group[0] for group in self.groups]

@@ -85,7 +85,7 @@ def _tried(function: Function) -> tuple[Modes, set[int]]:
 def _try_modes(function: Function) -> tuple[Modes, set[int]]:
     """A reverse rule is never differentiated. It is there because its code has no sound one."""
     structure, types = signature(function)
-    arguments = function.computation.arguments[0].unflatten(function.computation.arguments[1])
+    arguments = function.arguments
 
     tracers: set[int] = set()
 

@@ -65,6 +65,12 @@ class Function:
         return self.computation(self.values, *args)
 
     @property
+    def arguments(self) -> tuple[PyTree, ...]:
+        """The shapes and dtypes of what it takes."""
+        structure, types = self.computation.arguments
+        return structure.unflatten(types)
+
+    @property
     def result(self) -> PyTree:
         """The shapes and dtypes of what it returns."""
         structure, types = self.computation.result

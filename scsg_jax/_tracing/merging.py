@@ -62,8 +62,7 @@ def with_merged_terms(loss: Function) -> Function:
 
         return graph.flow.listing.evaluate(loss.values, leaves, edit)[0]
 
-    structure, arguments = loss.computation.arguments
-    return trace(Partial(call, loss), *structure.unflatten(arguments))
+    return trace(Partial(call, loss), *loss.arguments)
 
 
 class _Graph:

@@ -28,7 +28,7 @@ class Opened:
     def __init__(self, loss: Function, offsets: dict[Operand, jax.Array] | None = None) -> None:
         (structure, types), self.function = signature(loss), loss
         self.offsets, self.keeps_rules = offsets or {}, True
-        arguments = loss.computation.arguments[0].unflatten(loss.computation.arguments[1])
+        arguments = loss.arguments
         with full_precision():
             closed = jax.make_jaxpr(lambda f, *x: f(*x))(structure.unflatten(types), *arguments)
         self.listing, self.values = take_apart(closed, [], self._body)
