@@ -22,7 +22,6 @@ from scsg_jax._curvature.models import Whole
 from scsg_jax._curvature.survey import Layout, Survey, num_probes
 from scsg_jax._curvature.whole import Hessian
 from scsg_jax._implicit.kinks import rests_on_kinks
-from scsg_jax._objective import centring
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import each, program
 from scsg_jax._sampling import prng
@@ -82,8 +81,8 @@ def compute(
         held = bounds.held_at(objective, params, batch)
         objective = bounds.without(objective, params, held)
         targets = xp.where(xp.concatenate([x.ravel() for x in jax.tree.leaves(held)]), 0, targets)
-    objective = centring.centred(objective, centring.find_centre(objective, params)[0])
-    params, targets = centring.to_local(objective, params), _local(objective, params, targets)
+    objective = objective.centred(objective.find_centre(params)[0])
+    params, targets = objective.centre.to_local(params), _local(objective, params, targets)
 
     model = Whole(Layout()) if whole else None
     measured = at_minimum.measure(objective, params, batch, None, key, model)
@@ -172,7 +171,7 @@ def _is_a_symmetry(sizes: jax.Array, scatters: jax.Array) -> jax.Array:
 
 
 def _local(objective: FiniteSum, params: PyTree, targets: jax.Array) -> jax.Array:
-    return as_rows(each(lambda x: centring.local_grad(objective, x), as_stack(targets, params)))
+    return as_rows(each(lambda x: objective.centre.transposed(x, -1), as_stack(targets, params)))
 
 
 def _mass(objective: FiniteSum) -> jax.Array:
@@ -199,8 +198,7 @@ def _is_near(
 
 def _squares(objective: FiniteSum, batch: Batch, params: PyTree, probes: PyTree) -> jax.Array:
     def of_chunk(chunk: Examples) -> jax.Array:
-        plain, chunk = centring.applied(objective, chunk)
-        found = plain.inspect(params, chunk, probes)
+        found = objective.inspect(params, chunk, probes)
         return chunk.means([found.slopes_sq, found.curvatures])
 
     return objective.mean(of_chunk, batch)

@@ -14,7 +14,6 @@ from scsg_jax._basics.algebra import add, as_rows, as_stack, cast_like, ravel, z
 from scsg_jax._basics.tree import PyTree
 from scsg_jax._basics.xp import matmul
 from scsg_jax._covariance.clusters import Clusters
-from scsg_jax._objective import centring
 from scsg_jax._objective.finite_sum import FiniteSum, Secant
 from scsg_jax._runtime.control import while_loop
 from scsg_jax._sampling import prng
@@ -117,8 +116,9 @@ def _along(
     pull = matmul(directions, ravel(objective.with_ridge(params, zeros_like(params)))[0])
 
     def along(chunk: Examples) -> tuple[jax.Array, jax.Array]:
-        plain, chunk = centring.applied(objective, chunk)
-        images, slopes = plain.products(params, chunk, Secant(zero, zero), len(directions))(stack)
+        images, slopes = objective.products(params, chunk, Secant(zero, zero), len(directions))(
+            stack
+        )
         return as_rows(images), chunk.weigh(slopes.T + pull).T / len(chunk.index)
 
     return along

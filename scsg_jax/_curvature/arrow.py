@@ -32,7 +32,6 @@ from scsg_jax._curvature.border import Border, Hessian, fit_border
 from scsg_jax._curvature.crossed import Crossed, Crossing, fit_crossed
 from scsg_jax._curvature.levels import Blocks, fit_blocks
 from scsg_jax._curvature.metric import ABSENT, Fit, Metric, Site
-from scsg_jax._objective.autodiff import AutodiffSum
 from scsg_jax._objective.finite_sum import FiniteSum, Secant
 from scsg_jax._runtime.control import each
 from scsg_jax._sampling.batches import Batch, Examples
@@ -81,7 +80,7 @@ class Arrow(Metric):
         return unravel(image)
 
 
-def fit_arrow(objective: AutodiffSum, site: Site, sample: Examples, key: jax.Array) -> Fit:
+def fit_arrow(objective: FiniteSum, site: Site, sample: Examples, key: jax.Array) -> Fit:
     layers, size = effects.layers_in(objective), xp.real(site.batch_size)
     found = written.fit_diagonal(objective, site, sample, key, bool(layers.direct & layers.tables))
 

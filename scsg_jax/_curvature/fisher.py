@@ -15,7 +15,6 @@ from scsg_jax._basics.tree import PyTree, Scalar, pytree
 from scsg_jax._basics.xp import matmul
 from scsg_jax._curvature.factor import factoring_cost, inverse_root
 from scsg_jax._curvature.metric import ABSENT, Fit, Metric, Site
-from scsg_jax._objective.autodiff import AutodiffSum
 from scsg_jax._objective.features import Dense
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import repeat
@@ -70,7 +69,7 @@ class Fisher(NamedTuple):
         cheap = rows >= 3 * size and cost <= _MOST_PASSES * one_pass
         if objective.has_indicators:  # a sample must hold the rare levels too
             return Fisher(sample(own, 2**14, 2**16), whole=False)
-        if cheap and isinstance(objective, AutodiffSum):
+        if cheap and not objective.structure.linear:  # whose Hessian would cost no more
             return Fisher(rows, whole=True)
         return Fisher(sample(own, 256, 2**14), whole=False)
 
@@ -79,7 +78,6 @@ class Fisher(NamedTuple):
         if self.rows < objective.size:
             sample = Subsample(batch, key, xp.minimum(self.rows, site.batch_size), self.rows)
         if self.whole:
-            assert isinstance(objective, AutodiffSum)
             return _fit_whole(
                 objective, site, objective.data.take(sample.at(xp.iota(self.rows))), key
             )
@@ -105,7 +103,7 @@ def _fit_diagonal(objective: FiniteSum, site: Site, sample: Batch) -> Fit:
     return fit._replace(least_curvature=xp.maximum(fit.least_curvature, chain))
 
 
-def _fit_whole(objective: AutodiffSum, site: Site, examples: Examples, key: jax.Array) -> Fit:
+def _fit_whole(objective: FiniteSum, site: Site, examples: Examples, key: jax.Array) -> Fit:
     """Far from the minimum, the gradients are mostly their mean, which says nothing of curvature.
 
     So they are centred, and the matrix is damped by how much they still agree.

@@ -12,7 +12,6 @@ from scsg_jax._losses.expansion import Expansion, row_dots
 from scsg_jax._objective.linear import LinearSum
 from scsg_jax._runtime.control import when
 from scsg_jax._sampling.batches import Examples
-from scsg_jax._tracing.views import View
 
 
 def fit_linear(
@@ -20,7 +19,8 @@ def fit_linear(
 ) -> Fit:
     params, link = site.params, objective.link_at(site.params, sample)
     secant, residuals = site.secant(link.values), link.residuals
-    size, outputs = residuals.shape
+    size, weights = len(residuals), objective.structure.weights
+    assert weights is not None
     misses = objective.structure.row_entries is not None and size < objective.size
     reads = misses and site.spare_passes >= 0
 
@@ -42,12 +42,12 @@ def fit_linear(
         return sample.weigh(link.hessians() + outer) / size
 
     layer = Layer(
-        weights=View(0).then("reshape", (outputs, -1)),
-        bias=View(1).then("reshape", (-1,)) if objective.loss.intercept else None,
+        weights=weights,
+        bias=objective.structure.bias,
         features=objective.features(sample, params),
         masses=_masses(link, sample, site),
         links=links,
-        ridge=objective.penalty.ridges(params)["coef"],
+        ridge=jax.tree.leaves(objective.penalty.ridges(params))[weights.leaf],
         exact=exact,
     )
     found = fit_block(layer, shape, site, zeros_like(params), key)

@@ -21,7 +21,7 @@ from scsg_jax._curvature.products import batch_hessian
 from scsg_jax._curvature.survey import Guide, Layout, Survey, num_probes
 from scsg_jax._curvature.whole import fit_hessian
 from scsg_jax._curvature.written import fit_layers, shapes_for
-from scsg_jax._objective import centring
+from scsg_jax._objective.centre import least_variation
 from scsg_jax._objective.finite_sum import SMALL_MODEL, FiniteSum, Secant
 from scsg_jax._runtime.control import cond, when
 from scsg_jax._sampling.batches import Batch, Examples, OneOf, Subsample, power_of_two, spread_over
@@ -152,7 +152,8 @@ class Partial(NamedTuple):
     ) -> Fit:
         estimate, _, least_curvature, cost, needs_extents = self.estimator
         urn_key, sample_key, fit_key = split(key, 3)
-        variation = centring.least_variation(objective)
+        is_raw = objective.structure.row_entries is None and not objective.centre.is_set
+        variation = least_variation(objective.data) if is_raw else xp.float32(1)
         spare = damping.spare_passes
         if not isinstance(spare, int):  # a flat column needs whitening, whatever that costs
             spare = xp.where((variation < ROUGH) & (spare >= 0), xp.inf, spare)
@@ -180,8 +181,10 @@ class Partial(NamedTuple):
             site = site._replace(extents=found)
         fit = estimate(objective, site, objective.data.take(picks), fit_key)
         diagonal = jax.tree.map(lambda scale: scale**-2, fit.metric.scale)
-        if site.extents is not None and objective.structure.linear:
-            diagonal["coef"] = xp.broadcast_to(site.extents, diagonal["coef"].shape)
+        if site.extents is not None and (view := objective.structure.weights):
+            diagonal = view.replaced(
+                diagonal, xp.broadcast_to(site.extents, view.of(diagonal).shape)
+            )
         return fit._replace(
             least_curvature=xp.maximum(least_curvature / fit.overdamping, fit.least_curvature),
             bound=fit.least_curvature,
@@ -308,7 +311,7 @@ def model_for(objective: FiniteSum, params: PyTree) -> Model:
 def _estimator(objective: FiniteSum, params: PyTree) -> Estimator:
     """The best that a large model affords. A penalty that is not smooth needs a diagonal."""
     smooth, size = objective.penalty.nonsmooth() is None, optax.tree.size(params)
-    (outputs, entries, layers), least = objective.structure, 1e-5 if smooth else 1e-6
+    (outputs, entries, layers, weights, _), least = objective.structure, 1e-5 if smooth else 1e-6
     if effects.is_arrow(objective):
         return Estimator(arrow.fit_arrow, 1024, least)
     if layers is not None:
@@ -318,9 +321,9 @@ def _estimator(objective: FiniteSum, params: PyTree) -> Estimator:
         features = sum(layers.rows(x) * x.width for x in layers.products)
         if min(rows, objective.size) * features <= _MOST_SAMPLED:
             return Estimator(fit_layers, rows, least, cost, needs_extents=False)
-    if not outputs:
+    if weights is None:
         return Estimator(deflate if smooth and size <= _MOST_DEFLATED else equilibrate, 1024, 1e-6)
-    width = params["coef"].shape[-1]
+    width = jax.tree.leaves(params)[weights.leaf].shape[-1]
     if entries is not None:  # about 16 entries of an average column, within a bound on memory
         rows = max(1024, min(16 * width, 2**21 // outputs) // entries)
         return Estimator(functools.partial(fit_linear, shape=DIAGONAL), min(rows, 2**17), 1e-6)

@@ -8,11 +8,9 @@ from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import mul, total
 from scsg_jax._basics.tree import PyTree
 from scsg_jax._objective import sums
-from scsg_jax._objective.autodiff import AutodiffSum
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import only_if
 from scsg_jax._sampling.batches import Batch, Everything, Examples
-from scsg_jax._tracing.finding import layers_of
 
 
 class Rarity(NamedTuple):
@@ -23,9 +21,7 @@ class Rarity(NamedTuple):
 def is_measured(objective: FiniteSum, batch: Batch) -> bool:
     """It costs a reading of the batch, which a small model spends only on a requested gap."""
     wanted = objective.has_gap or objective.structure.layers is not None
-    if isinstance(batch, Everything) or not (wanted and isinstance(objective, AutodiffSum)):
-        return False
-    return all(objective.modes) and bool(layers_of(objective.function).lookups)
+    return wanted and not isinstance(batch, Everything) and objective.has_lookups
 
 
 def measure(objective: FiniteSum, params: PyTree, batch: Batch, key: jax.Array) -> Rarity | None:

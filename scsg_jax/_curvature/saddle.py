@@ -7,7 +7,6 @@ from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import as_rows, as_stack, largest, pick, ravel, zeros_like
 from scsg_jax._basics.tree import PyTree
 from scsg_jax._curvature.metric import Metric, Product, random_signs
-from scsg_jax._objective import centring
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import repeat
 from scsg_jax._sampling.batches import Batch, spread_over
@@ -19,8 +18,7 @@ _MOST_PRODUCTS, _LEAST_PRODUCTS, _MOST_ENTRIES = 24, 4, 2**26
 def bends_down(objective: FiniteSum, params: PyTree, batch: Batch, probes: PyTree) -> jax.Array:
     """Whether some examples show that the loss is not convex."""
     rows = objective.data.take(spread_over(batch, min(_WITNESSES, objective.size)))
-    plain, rows = centring.applied(objective, rows)
-    curvatures = plain.along(params, rows, probes)[1]
+    curvatures = objective.along(params, rows, probes)[1]
     return rows.mean(xp.minimum(curvatures, 0) + 1e-3 * abs(curvatures)).sum() < 0
 
 
@@ -38,8 +36,8 @@ def along(
 ) -> tuple[jax.Array, jax.Array]:
     """The mean size and the mean of some examples' curvatures along each direction."""
     count = min(_WITNESSES, objective.size, max(64, _MOST_CURVATURES // len(as_rows(stack))))
-    plain, rows = centring.applied(objective, objective.data.take(spread_over(batch, count)))
-    curvatures = plain.along(params, rows, stack)[1]
+    rows = objective.data.take(spread_over(batch, count))
+    curvatures = objective.along(params, rows, stack)[1]
     return rows.mean(abs(curvatures)), rows.mean(curvatures)
 
 

@@ -10,7 +10,6 @@ from scsg_jax._basics.algebra import zeros_like
 from scsg_jax._basics.tree import PyTree, Scalar, working_dtype
 from scsg_jax._curvature.metric import SECANT_SHARE
 from scsg_jax._curvature.pool import Pool
-from scsg_jax._objective import centring
 from scsg_jax._objective.finite_sum import FiniteSum, Secant
 from scsg_jax._objective.total import Total
 from scsg_jax._runtime.control import when
@@ -145,12 +144,11 @@ def survey(
 
     def visit(carry: tuple, chunk: Examples, positions: jax.Array) -> tuple:
         total, pool, times = carry
-        plain, chunk = centring.applied(objective, chunk)
-        seen = plain.inspect(params, chunk, guide.probes)
+        seen = objective.inspect(params, chunk, guide.probes)
         # Fitting one example cannot gain more than its loss.
         slopes_sq = xp.fmin(seen.slopes_sq, 2 * size * (abs(seen.values) + guide.typical_loss))
         weights = chunk.weigh(xp.full_like(slopes_sq, size / len(positions)))
-        terms = _terms(plain, chunk, seen.values, guide.origin, with_origin)
+        terms = _terms(objective, chunk, seen.values, guide.origin, with_origin)
         risks = [0 * weights] * 2
         if pool is not None and not xp.known(batch.size == objective.size):
             risk = _risk(weights * seen.curvatures / size, guide.smoothness / size)
@@ -199,9 +197,8 @@ def skim(
     """
 
     def look(chunk: Examples) -> tuple[PyTree, jax.Array]:
-        plain, chunk = centring.applied(objective, chunk)
-        values, grad = plain.evaluate(params, chunk)
-        terms = _terms(plain, chunk, values, origin, with_origin)
+        values, grad = objective.evaluate(params, chunk)
+        terms = _terms(objective, chunk, values, origin, with_origin)
         if not isinstance(batch, Everything):
             weights = chunk.weigh(xp.full_like(values, xp.real(batch.size) / len(values)))
             terms += [xp.zeros_like(values)] * 2 + [weights]

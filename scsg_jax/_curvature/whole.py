@@ -13,7 +13,6 @@ from scsg_jax._curvature import eigen, saddle
 from scsg_jax._curvature.factor import inverse_factor, is_sound
 from scsg_jax._curvature.metric import ABSENT, Fit, Metric, Site, Step, random_signs
 from scsg_jax._curvature.underflow import least_loss
-from scsg_jax._objective import centring
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import each, program, when, while_noted
 from scsg_jax._sampling.batches import Batch, Examples
@@ -175,8 +174,8 @@ def fit_hessian(objective: FiniteSum, site: Site, sample: Batch, sampled: bool =
 
     def judged(both: tuple) -> tuple[jax.Array, eigen.Judgement]:
         offsets = None
-        if objective.centre is not None:
-            offsets = xp.where(seen, ravel(centring.offsets(objective, unravel(scale)))[0], 0)
+        if objective.centre.is_set:
+            offsets = xp.where(seen, ravel(objective.centre.offsets(unravel(scale)))[0], 0)
         strengths = None if ridge is None else ridge * scale * scale
         own = found._replace(vectors=both[0])
         return strong((both[0], eigen.judge(own, grad * scale, offsets, strengths, sampled)))
@@ -217,7 +216,6 @@ def _units(matrix: jax.Array, may_be_indefinite: bool) -> jax.Array:
 def _products(
     objective: FiniteSum, site: Site, stack: PyTree, chunk: Examples
 ) -> tuple[jax.Array, ...]:
-    plain, chunk = centring.applied(objective, chunk)
     width = len(jax.tree.leaves(stack)[0])
-    images, slopes = plain.products(site.params, chunk, site.secant, width)(stack)
+    images, slopes = objective.products(site.params, chunk, site.secant, width)(stack)
     return as_rows(images), chunk.means(slopes), chunk.means(slopes**2)

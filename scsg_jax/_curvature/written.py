@@ -16,7 +16,6 @@ from scsg_jax._curvature.blocks import DIAGONAL, Fitted, Layer, Shape, fit_block
 from scsg_jax._curvature.layered import Layered
 from scsg_jax._curvature.metric import FINE, Fit, Site, pooled
 from scsg_jax._objective import sums
-from scsg_jax._objective.autodiff import AutodiffSum
 from scsg_jax._objective.features import Dense
 from scsg_jax._objective.finite_sum import TINY, FiniteSum, Secant
 from scsg_jax._sampling.batches import Batch, Examples
@@ -47,7 +46,7 @@ class Diagonal(NamedTuple):
 
 
 def fit_diagonal(
-    objective: AutodiffSum, site: Site, sample: Examples, key: jax.Array, direct: bool
+    objective: FiniteSum, site: Site, sample: Examples, key: jax.Array, direct: bool
 ) -> Diagonal:
     layers, params = objective.structure.layers, site.params
     assert layers is not None
@@ -65,7 +64,7 @@ def fit_diagonal(
     return Diagonal(diagonal, damping, jax.tree.map(or_unseen, diagonal, site.grad))
 
 
-def fit_layers(objective: AutodiffSum, site: Site, sample: Examples, key: jax.Array) -> Fit:
+def fit_layers(objective: FiniteSum, site: Site, sample: Examples, key: jax.Array) -> Fit:
     layers = objective.structure.layers
     assert layers is not None
     found = fit_diagonal(objective, site, sample, key, bool(layers.direct))
@@ -91,7 +90,7 @@ def fit_layers(objective: AutodiffSum, site: Site, sample: Examples, key: jax.Ar
 
 
 def _blocks(
-    objective: AutodiffSum,
+    objective: FiniteSum,
     layers: Layers,
     site: Site,
     sample: Examples,
@@ -113,7 +112,7 @@ def _blocks(
     return fits
 
 
-def _lookups(objective: AutodiffSum, layers: Layers, site: Site, key: jax.Array) -> tuple:
+def _lookups(objective: FiniteSum, layers: Layers, site: Site, key: jax.Array) -> tuple:
     """Their diagonal, and its damping."""
     batch = site.batch
     assert batch is not None

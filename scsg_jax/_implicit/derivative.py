@@ -31,7 +31,6 @@ from scsg_jax._implicit.face import on_face
 from scsg_jax._implicit.inputs import Inputs, is_empty, merged, those_of
 from scsg_jax._implicit.kinks import rests_on_kinks
 from scsg_jax._methods.interface import Method
-from scsg_jax._objective import centring
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._penalties.base import Penalty
 from scsg_jax._runtime.control import kernel, when
@@ -77,11 +76,11 @@ class Derivative(NamedTuple):
         batch, guide, error = lessons or (objective.reported(), None, 0.0)
         effort = _effort(objective, state, error)
 
-        centre = centring.find_centre(objective, params)[0]
-        objective = dataclasses.replace(objective, centre=centre, has_tol=False)
-        params = centring.to_local(objective, params)
+        centre = objective.find_centre(params)[0]
+        objective = dataclasses.replace(objective.centred(centre), has_tol=False)
+        params = objective.centre.to_local(params)
         if guide is not None:
-            guide = guide._replace(origin=centring.to_local(objective, guide.origin))
+            guide = guide._replace(origin=objective.centre.to_local(guide.origin))
         anchor, metric, bound, blind = at_minimum.measure(objective, params, batch, guide, key)
         hessian, kinked = batch_hessian(objective, params, batch), objective.penalty.nonsmooth()
         exists = state.status != Status.DIVERGED
@@ -119,14 +118,14 @@ class Derivative(NamedTuple):
             ridge, shift = _push_penalty(objective.penalty, self.point, tangents.penalty)
             grad = add(grad, ridge)
         if shift is None:
-            return centring.stored_change(objective, self._solve(_negative(grad)))
+            return objective.centre.shifted(self._solve(_negative(grad)), -1)
         pull = sub(self._off(shift), grad)
-        return centring.stored_change(objective, add(shift, self._solve(pull)))
+        return objective.centre.shifted(add(shift, self._solve(pull)), -1)
 
     def backward(self, moving: Inputs, cotangent: PyTree) -> tuple[Inputs, jax.Array]:
         """The transpose of `forward` for the `moving` inputs, and whether to doubt it."""
         objective, params = self.objective, self.point.params
-        cotangent = centring.local_grad(objective, widen(cotangent))
+        cotangent = objective.centre.transposed(widen(cotangent), -1)
         solved = self._solve(cotangent)
         found = sensitivity.pull(objective, params, self.batch, moving, _negative(solved))
         amplified = conditioning.amplifies(self.metric, cotangent, solved)

@@ -15,7 +15,6 @@ from scsg_jax._basics.tree import PyTree, detached, strong, types_of, widen
 from scsg_jax._implicit import sensitivity
 from scsg_jax._implicit.derivative import Derivative
 from scsg_jax._implicit.inputs import Inputs, merged, those_of
-from scsg_jax._objective import centring
 from scsg_jax._objective.finite_sum import FiniteSum
 
 
@@ -25,7 +24,9 @@ def differentiable_map(
     """`derivative.forward` or its transpose. Only `params` and `inputs` carry tangents."""
     objective, (local, _, steps) = derivative.objective, derivative.point
     objective.check_passable("a second derivative through a fit")
-    local = add(local, centring.sheared(objective, widen(sub(params, detached(params))), 1))
+    local = add(
+        local, objective.centre.shifted(widen(sub(params, detached(params))), 1, exactly=False)
+    )
 
     def condition(x: PyTree, inputs: Inputs) -> PyTree:
         moved = dataclasses.replace(objective, penalty=merged(inputs.penalty, objective.penalty))
@@ -50,7 +51,7 @@ def differentiable_map(
             flat(derivative.inverse),
             flat(functools.partial(derivative.inverse, transposed=True)),
         )
-        return strong(centring.sheared(objective, unravel(change), -1), params)
+        return strong(objective.centre.shifted(unravel(change), -1, exactly=False), params)
 
     if not transposed:
         return forward

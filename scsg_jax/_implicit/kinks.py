@@ -8,7 +8,6 @@ from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import pick, ravel
 from scsg_jax._curvature.metric import Metric, random_signs
 from scsg_jax._curvature.survey import Survey
-from scsg_jax._objective import centring
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import while_loop
 from scsg_jax._sampling.batches import Batch, spread_over
@@ -51,7 +50,7 @@ def rests_on_kinks(
     narrow its bends, that soon vanishes.
     """
     count = min(_ROWS, objective.size)
-    plain, rows = centring.applied(objective, objective.data.take(spread_over(batch, count)))
+    rows = objective.data.take(spread_over(batch, count))
     (centre, unravel), line = ravel(seen.params), _line(seen, metric, key)
 
     def halve(loop: tuple) -> tuple:
@@ -59,8 +58,8 @@ def rests_on_kinks(
         old, least, rounds = loop
         place = xp.where(rounds < 2, old.places[rounds & 1], old.places.mean())
         point = centre + place * line
-        slope = xp.matmul(line, ravel(plain.grad(unravel(point), rows))[0])
-        bend = ravel(plain.hessian_times(unravel(point), unravel(line), rows)[0])[0]
+        slope = xp.matmul(line, ravel(objective.grad(unravel(point), rows))[0])
+        bend = ravel(objective.hessian_times(unravel(point), unravel(line), rows)[0])[0]
         new = _Stretch(*map(xp.asarray, (place, point, slope, bend)))
         lower, upper = (old.with_end(x, new).unexplained for x in (True, False))
         now = old.with_end(xp.where(rounds < 2, rounds == 1, lower > upper), new)

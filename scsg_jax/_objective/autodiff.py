@@ -9,11 +9,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import add, as_rows, as_stack, norm_sq, pick, vdot
-from scsg_jax._basics.tree import PyTree, pytree, working_dtype
+from scsg_jax._basics.tree import PyTree, Scalar, pytree, working_dtype
 from scsg_jax._data.sparse import map_spans
+from scsg_jax._objective import written_centre
+from scsg_jax._objective.centre import Centre
 from scsg_jax._objective.finite_sum import (
     SMALL_MODEL,
     FiniteSum,
@@ -32,6 +35,7 @@ from scsg_jax._tracing.opened import Opened
 from scsg_jax._tracing.unfused import unfused
 
 _PLAIN_TILE = 2**14  # rows, for the kernels that do so little that calling them is what costs
+_POWER_ITERATIONS = 20
 
 
 @pytree
@@ -65,8 +69,15 @@ class AutodiffSum(FiniteSum):
         return plain and [x.size for x in layers.sums] == [1]
 
     @property
+    def has_lookups(self) -> bool:
+        return all(self.modes) and bool(layers_of(self.function).lookups)
+
+    @property
     def modes(self) -> Modes:
         return modes_of(self.function)
+
+    def find_centre(self, params: PyTree) -> tuple[Centre, Scalar]:
+        return written_centre.find(self.centred(Centre()), params)
 
     def dense_rows(self, examples: Examples) -> PyTree:
         """The rows as the loss takes them."""
@@ -74,11 +85,11 @@ class AutodiffSum(FiniteSum):
         return examples.rows if entries is None else map_spans(entries.densify, examples.rows)
 
     def opened(self) -> Opened:
-        return Opened(self.function, None if self.centre is None else self.centre.offsets)
+        return Opened(self.function, getattr(self.centre, "operands", None))
 
     def one_loss(self, params: PyTree, row: PyTree) -> jax.Array:
         """NaN if a code of the row lies outside its table."""
-        loss = self.loss if self.centre is None else self.opened()
+        loss = self.opened() if self.centre.is_set else self.loss
         value = jnp.asarray(loss(params, row)).astype(working_dtype(params))
         for code in codes_of(self.function):
             leaves = self.function.computation.leaves(params, row)[len(jax.tree.leaves(params)) :]
@@ -152,8 +163,12 @@ class AutodiffSum(FiniteSum):
         return self.call(_grad_norms_sq, examples, params, most=self.most_rows(params))[0]
 
     def grad_rows(self, params: PyTree, examples: Examples) -> tuple[jax.Array, jax.Array]:
-        """Each example's loss, and its gradient as the row of a matrix. Neither is weighted."""
         return self.call(_grad_rows, examples, params, most=self.most_rows(params))[0]
+
+    def smoothness(self, params: PyTree, examples: Examples) -> jax.Array:
+        return jax.vmap(lambda row: _largest_eigenvalue(self, params, row))(
+            self.dense_rows(examples)
+        )
 
     def grad_squares(self, params: PyTree, examples: Examples, secant: Secant) -> list[PyTree]:
         means = self.call(_grad_squares, examples, params, secant, most=self.most_rows(params))[1]
@@ -261,3 +276,21 @@ def _grad_squares(
     values, rows = _grad_rows(examples, objective, params)[0]
     weights = examples.weigh(jnp.stack([secant(values), jnp.ones_like(values)], axis=1))
     return None, xp.matmul(weights.T / len(values), rows**2)
+
+
+def _largest_eigenvalue(objective: AutodiffSum, params: PyTree, row: PyTree) -> jax.Array:
+    """Of one example's Hessian, by power iteration."""
+
+    def losses(x: PyTree) -> jax.Array:
+        return objective.one_loss(x, row)[None]
+
+    def product(vector: PyTree) -> PyTree:
+        grad = functools.partial(objective.one_grad, row=row)
+        return objective.modes.change(grad, losses, params, vector)[1]
+
+    def iterate(_: int, vector: PyTree) -> PyTree:
+        unit = optax.tree.scale(jax.lax.rsqrt(norm_sq(vector) + 1e-30), vector)
+        return product(optax.tree.cast_like(unit, params))
+
+    start = optax.tree.random_like(jax.random.key(0), params)
+    return jnp.sqrt(norm_sq(jax.lax.fori_loop(0, _POWER_ITERATIONS, iterate, start)))

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from scsg_jax._basics.algebra import add, add_scale, norm_sq, pick, sub, zeros_l
 from scsg_jax._basics.tree import PyTree, Scalar, pytree, static, working_dtype
 from scsg_jax._data.base import Data, Visit, on_cpu
 from scsg_jax._objective import calls
+from scsg_jax._objective.centre import Centre
 from scsg_jax._objective.total import Total
 from scsg_jax._objective.view import Anchor, Objective, variance_reduced
 from scsg_jax._penalties.base import Penalty
@@ -24,6 +25,7 @@ from scsg_jax._tracing.derivatives import Modes
 from scsg_jax._tracing.layers import Layers
 from scsg_jax._tracing.straight import is_straight
 from scsg_jax._tracing.tail import Tail
+from scsg_jax._tracing.views import View
 
 _GRADIENT_BYTES = 2**23  # the most that per-example gradients take at once
 _HELD_BYTES = 2**25  # and that the intermediate values of a loss do, on a CPU
@@ -39,6 +41,8 @@ class Structure(NamedTuple):
     outputs: int = 0  # K, if it is a link applied to K linear predictions
     row_entries: int | None = None  # of the features, if they are sparse
     layers: Layers | None = None  # of a large hand-written model, if they hold most of it
+    weights: View | None = None  # a linear model's coefficients, with a row for each output
+    bias: View | None = None  # and its intercepts, if it has them
 
     @property
     def linear(self) -> bool:
@@ -97,7 +101,7 @@ class FiniteSum(Objective):
         has_tol: Whether an anchor's sampling error is wanted.
         dtypes: In which the parameters are stored.
         blurred: Whether that precision loses how some column of the data varies.
-        centre: What is subtracted from the features; see `centring`.
+        centre: What is subtracted from the features.
         has_gap: Whether the run may end on a sample.
         may_have_saddles: False if the loss is known to be convex.
         tail: That of a small model which is not linear, if it has one.
@@ -109,7 +113,7 @@ class FiniteSum(Objective):
     has_tol: bool = static(default=False)
     dtypes: tuple[Any, ...] = static(default=())
     blurred: Any = False
-    centre: Any = None
+    centre: Centre = Centre()
     has_gap: bool = static(default=False)
     may_have_saddles: bool = static(default=True)
     tail: Tail | None = static(default=None)
@@ -135,6 +139,11 @@ class FiniteSum(Objective):
         raise NotImplementedError
 
     @property
+    def has_lookups(self) -> bool:
+        """Whether the loss is known to look parameters up by an example's codes."""
+        return False
+
+    @property
     def is_ready_made(self) -> bool:
         """Whether all of the loss is the package's own, which makes it convex and free of kinks."""
         return False
@@ -142,6 +151,10 @@ class FiniteSum(Objective):
     @property
     def modes(self) -> Modes:
         """The derivatives that JAX has for the user's part of the loss."""
+        raise NotImplementedError
+
+    def find_centre(self, params: PyTree) -> tuple[Centre, Scalar]:
+        """The centre that its features should have, and how many rows it took to find."""
         raise NotImplementedError
 
     def evaluate(self, params: PyTree, examples: Examples) -> tuple[jax.Array, PyTree]:
@@ -179,6 +192,14 @@ class FiniteSum(Objective):
 
     def grad_norms_sq(self, params: PyTree, examples: Examples) -> jax.Array:
         """‖∇fᵢ‖² for each example, unweighted."""
+        raise NotImplementedError
+
+    def grad_rows(self, params: PyTree, examples: Examples) -> tuple[jax.Array, jax.Array]:
+        """Each example's loss, and its gradient as the row of a matrix. Neither is weighted."""
+        raise NotImplementedError
+
+    def smoothness(self, params: PyTree, examples: Examples) -> jax.Array:
+        """The largest eigenvalue of each example's Hessian: a bound, or else that at `params`."""
         raise NotImplementedError
 
     def grad_squares(self, params: PyTree, examples: Examples, secant: Secant) -> list[PyTree]:
@@ -245,6 +266,10 @@ class FiniteSum(Objective):
     ) -> tuple[PyTree, PyTree]:
         """Some first `derivative` of the examples' losses, and its change along `direction`."""
         return self.modes.change(derivative, lambda x: self.losses(x, examples), params, direction)
+
+    def centred(self, centre: Centre) -> Self:
+        """The same objective in the coordinates of `centre`."""
+        return dataclasses.replace(self, centre=centre)
 
     def ridge_diagonal(self, like: PyTree) -> PyTree:
         """The ridge's strength for each entry."""

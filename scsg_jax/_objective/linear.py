@@ -8,9 +8,10 @@ import jax
 
 from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import largest, pick
-from scsg_jax._basics.tree import PyTree, pytree, working_dtype
+from scsg_jax._basics.tree import PyTree, Scalar, pytree, working_dtype
 from scsg_jax._losses.expansion import Expansion, row_dots, row_sums
 from scsg_jax._losses.linear import PairwiseLoss
+from scsg_jax._objective.centre import Centre, LinearCentre, pilot_rows, typical
 from scsg_jax._objective.dual import Dual
 from scsg_jax._objective.features import Compressed, Dense, Features, Sparse, differences
 from scsg_jax._objective.finite_sum import (
@@ -24,6 +25,7 @@ from scsg_jax._runtime.control import cond
 from scsg_jax._sampling.batches import Examples
 from scsg_jax._tracing.cost import IN_A_PRODUCT, LOOKUP, Cost, cost_of
 from scsg_jax._tracing.derivatives import Modes, modes_of
+from scsg_jax._tracing.views import View
 
 _FEW, _MANY = 2**12, 2**15  # predictions in one call of the link from the host
 
@@ -36,15 +38,20 @@ class LinearSum(FiniteSum):
     def loss(self) -> Any:
         return self.function.form
 
-    @property
+    @functools.cached_property
     def structure(self) -> Structure:
         entries = None if self.data.entries is None else self.data.entries.width
-        pairwise = isinstance(self.loss, PairwiseLoss)
-        return Structure(self.loss.num_outputs or 1, 2 if pairwise else entries)
+        outputs = self.loss.num_outputs or 1
+        return Structure(
+            outputs,
+            row_entries=2 if isinstance(self.loss, PairwiseLoss) else entries,
+            weights=View(0).then("reshape", (outputs, -1)),
+            bias=View(1).then("reshape", (-1,)) if self.loss.intercept else None,
+        )
 
     @property
     def cost(self) -> Cost:
-        (outputs, entries, _), link = self.structure, cost_of(self.function.link)
+        (outputs, entries, *_), link = self.structure, cost_of(self.function.link)
         read = self.data.row_bytes / 4
         both = 2 * outputs * (read * IN_A_PRODUCT if entries is None else entries * LOOKUP)
         return link.plus(Cost(read + both, both * (1 if entries is None else 2)))
@@ -61,6 +68,12 @@ class LinearSum(FiniteSum):
     def modes(self) -> Modes:
         return modes_of(self.function.link)
 
+    def find_centre(self, params: PyTree) -> tuple[Centre, Scalar]:
+        if not (self.structure.dense_linear and self.loss.intercept):
+            return Centre(), 0
+        rows = pilot_rows(self.data).rows[0]
+        return LinearCentre(typical(rows.astype(working_dtype(params)))), len(rows)
+
     def dual(self, params: PyTree) -> Dual:
         return Dual(self, params)
 
@@ -75,9 +88,16 @@ class LinearSum(FiniteSum):
         if entries is not None:
             shape = len(examples.index), entries.num_columns
             return Sparse(functools.partial(entries.fold, features), shape, dtype)
-        features = xp.asarray(features, dtype)
-        uncentred = self.centre is None or xp.known_zero(self.centre)
-        return Dense(features if uncentred else features - self.centre)
+        return Dense(xp.asarray(self.loss.split(self._applied(examples)[1].rows)[0], dtype))
+
+    def _applied(self, examples: Examples) -> tuple["LinearSum", Examples]:
+        """`examples` with centred features, and the objective for them, so that it is done once."""
+        centre = self.centre.simplified()
+        if not isinstance(centre, LinearCentre):
+            return self, examples
+        features, *others = examples.rows
+        rows = features.astype(centre.features.dtype) - centre.features, *others
+        return self.centred(Centre()), examples._replace(rows=rows)
 
     def predict(self, params: PyTree, examples: Examples) -> jax.Array:
         """z for each example, shape (b, K)."""
@@ -137,8 +157,9 @@ class LinearSum(FiniteSum):
         return jax.ShapeDtypeStruct((self.structure.outputs,), working_dtype(params))
 
     def evaluate(self, params: PyTree, examples: Examples) -> tuple[jax.Array, PyTree]:
-        link = self.link_at(params, examples)
-        return link.values, self.expand(examples.weigh(link.residuals), examples, params)
+        plain, examples = self._applied(examples)
+        link = plain.link_at(params, examples)
+        return link.values, plain.expand(examples.weigh(link.residuals), examples, params)
 
     def losses(self, params: PyTree, examples: Examples) -> jax.Array:
         return self.link_at(params, examples).values
@@ -153,7 +174,8 @@ class LinearSum(FiniteSum):
         return self.link(z, examples).values
 
     def inspect(self, params: PyTree, examples: Examples, probes: PyTree) -> Inspection:
-        outputs, both = self.structure.outputs, self._predict_with(params, probes, examples)
+        plain, examples = self._applied(examples)
+        outputs, both = self.structure.outputs, plain._predict_with(params, probes, examples)
         link, moves = self.link(both[0], examples), both[1:]
         if outputs == 1:
             squares = row_dots(moves[..., 0].T, moves[..., 0].T) / len(moves)
@@ -166,7 +188,7 @@ class LinearSum(FiniteSum):
                 centred = moves - row_sums(moves)[..., None] / outputs
                 variance = row_sums(row_dots(centred, centred).T) / outputs
                 curvatures = (curvatures + link.traces() * variance) / 2
-        grad = self.expand(examples.weigh(link.residuals), examples, params)
+        grad = plain.expand(examples.weigh(link.residuals), examples, params)
         return Inspection(link.values, grad, slopes_sq, abs(curvatures), link.residuals)
 
     def along(self, params: PyTree, examples: Examples, stack: PyTree) -> tuple[jax.Array, ...]:
@@ -175,7 +197,8 @@ class LinearSum(FiniteSum):
         return row_dots(link.residuals, moves).T, row_dots(moves, link.product(moves)).T
 
     def products(self, params: PyTree, examples: Examples, secant: Secant, width: int) -> Products:
-        return self.products_for(self.link_at(params, examples), examples, secant)
+        plain, examples = self._applied(examples)
+        return plain.products_for(plain.link_at(params, examples), examples, secant)
 
     def products_for(self, link: Expansion, examples: Examples, secant: Secant) -> Products:
         """`products`, given the link at the point. `examples` may then lack some features."""
@@ -211,6 +234,14 @@ class LinearSum(FiniteSum):
         residuals = self.link_at(params, examples).residuals
         return (residuals**2).sum(axis=1) * self.feature_norms_sq(params, examples)
 
+    def smoothness(self, params: PyTree, examples: Examples) -> jax.Array:
+        curvature = self.loss.smoothness
+        if curvature is None:
+            curvature = abs(xp.linalg.eigvalsh(self.link_at(params, examples).hessians())).max(
+                axis=1
+            )
+        return curvature * self.feature_norms_sq(params, examples)
+
     def grad_squares(self, params: PyTree, examples: Examples, secant: Secant) -> list[PyTree]:
         link, units = self.link_at(params, examples), xp.ones(params["coef"].shape[-1], xp.float32)
         terms = examples.weigh(link.residuals**2) / len(link.values)
@@ -219,8 +250,9 @@ class LinearSum(FiniteSum):
         return [self._over(squares, x, params) for x in both]
 
     def grad_difference(self, params: PyTree, anchor: PyTree, examples: Examples) -> PyTree:
-        change = self.link_at(params, examples).residuals - self.prepare(anchor, examples).kept
-        return self.expand(examples.weigh(change), examples, params)
+        plain, examples = self._applied(examples)
+        change = plain.link_at(params, examples).residuals - plain.prepare(anchor, examples).kept
+        return plain.expand(examples.weigh(change), examples, params)
 
     def prepare(self, anchor: PyTree, examples: Examples) -> Examples:
         if examples.kept is not None:

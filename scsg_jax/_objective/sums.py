@@ -7,7 +7,7 @@ for each example and each parameter. The functions that take `examples` first ar
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,6 @@ from scsg_jax._basics.algebra import pick
 from scsg_jax._basics.internals import bind
 from scsg_jax._basics.tree import PyTree, flatten, working_dtype
 from scsg_jax._losses.expansion import row_dots, row_sums
-from scsg_jax._objective.autodiff import AutodiffSum
 from scsg_jax._objective.finite_sum import TINY, Secant
 from scsg_jax._runtime.control import kernel
 from scsg_jax._sampling import prng
@@ -28,10 +27,13 @@ from scsg_jax._tracing.layers import Layers, Use
 from scsg_jax._tracing.opened import Opened
 from scsg_jax._tracing.operations import Place
 
+if TYPE_CHECKING:
+    from scsg_jax._objective.autodiff import AutodiffSum
+
 _PROBES = 8  # for the diagonal of a table that is computed from the parameters
 
 
-def _opened(objective: AutodiffSum) -> tuple[Opened, Layers]:
+def _opened(objective: "AutodiffSum") -> tuple[Opened, Layers]:
     return objective.opened(), layers_of(objective.function)
 
 
@@ -91,7 +93,7 @@ class Sample(NamedTuple):
 
 def in_products(
     examples: Examples,
-    objective: AutodiffSum,
+    objective: "AutodiffSum",
     params: PyTree,
     secant: Secant,
     key: jax.Array,
@@ -129,7 +131,7 @@ def in_products(
 
 def in_tables(
     examples: Examples,
-    objective: AutodiffSum,
+    objective: "AutodiffSum",
     params: PyTree,
     secant: Secant | None,
     key: jax.Array,
@@ -168,7 +170,7 @@ def in_tables(
 
 
 def in_levels(
-    examples: Examples, objective: AutodiffSum, params: PyTree, secant: Secant
+    examples: Examples, objective: "AutodiffSum", params: PyTree, secant: Secant
 ) -> tuple[tuple[jax.Array, list[jax.Array]], None]:
     """Each example's curvature in its one sum of effects, and its level of each factor."""
     (loss, layers), rows = _opened(objective), objective.dense_rows(examples)
@@ -184,7 +186,7 @@ def in_levels(
 
 
 def with_counts(
-    examples: Examples, objective: AutodiffSum, params: PyTree, key: jax.Array
+    examples: Examples, objective: "AutodiffSum", params: PyTree, key: jax.Array
 ) -> tuple[None, tuple[list[jax.Array], ...]]:
     """`in_tables` in both ways."""
     both = (in_tables(examples, objective, params, x, key)[1] for x in (Secant(0, 1), None))
@@ -193,7 +195,7 @@ def with_counts(
 
 @kernel
 def from_tables(
-    objective: AutodiffSum, params: PyTree, diagonals: list[jax.Array], key: jax.Array
+    objective: "AutodiffSum", params: PyTree, diagonals: list[jax.Array], key: jax.Array
 ) -> PyTree:
     """diag(Jᵀ D J), for the Jacobian J of the tables. It is exact if J acts entry by entry."""
     loss, layers = _opened(objective)
@@ -215,7 +217,7 @@ def from_tables(
 
 
 def in_direct_uses(
-    examples: Examples, objective: AutodiffSum, params: PyTree, secant: Secant, key: jax.Array
+    examples: Examples, objective: "AutodiffSum", params: PyTree, secant: Secant, key: jax.Array
 ) -> tuple[None, PyTree]:
     """The diagonal that the other uses of the parameters give the Hessian.
 

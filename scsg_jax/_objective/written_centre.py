@@ -1,14 +1,14 @@
-"""The centre of a hand-written model with fixed effects, for `centring`."""
+"""The centre of a hand-written model with fixed effects."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 
 from scsg_jax._basics import xp
-from scsg_jax._basics.tree import Constant, PyTree, pytree, static, working_dtype
+from scsg_jax._basics.tree import Constant, PyTree, Scalar, pytree, static, working_dtype
 from scsg_jax._objective import sums
-from scsg_jax._objective.autodiff import AutodiffSum
+from scsg_jax._objective.centre import Centre, pilot_rows, typical
 from scsg_jax._objective.compensated import add_dot
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import only_if
@@ -33,15 +33,18 @@ class Sum(NamedTuple):
 
 
 @pytree
-class Centre:
+class WrittenCentre(Centre):
     """Each list has an entry for each sum."""
+
+    is_set: ClassVar[bool] = True
+    rounds_coarsely: ClassVar[bool] = True
 
     sums: tuple[Sum, ...] = static()
     features: list[list[jax.Array]]  # μ, for each term
     named: list[jax.Array]  # bool: the intercepts that some row has. The others stay as they are.
 
     @property
-    def offsets(self) -> dict[Operand, jax.Array]:
+    def operands(self) -> dict[Operand, jax.Array]:
         pairs = (
             zip(x.terms, own, strict=True) for x, own in zip(self.sums, self.features, strict=True)
         )
@@ -51,13 +54,13 @@ class Centre:
         joined = (xp.concatenate([xp.ravel(x) for x in own]) for own in self.features)
         return list(zip(self.sums, joined, self.named, strict=True))
 
-    def shifted(self, tree: PyTree, sign: int, exactly: bool) -> PyTree:
-        """The intercepts ± weights · μ. JAX can transpose that unless it is done `exactly`."""
+    def shifted(self, change: PyTree, sign: int, exactly: bool = True) -> PyTree:
+        """The intercepts ± weights · μ."""
         for x, centre, named in self._parts():
-            old, weights = x.intercept.view.of(tree), sign * x.weights(tree)
+            old, weights = x.intercept.view.of(change), sign * x.weights(change)
             new = add_dot(old, weights, centre) if exactly else old + xp.matmul(weights, centre)
-            tree = x.intercept.view.replaced(tree, xp.where(named, new, old))
-        return tree
+            change = x.intercept.view.replaced(change, xp.where(named, new, old))
+        return change
 
     def transposed(self, grad: PyTree, sign: int) -> PyTree:
         for x, own, named in zip(self.sums, self.features, self.named, strict=True):
@@ -72,7 +75,18 @@ class Centre:
         return grad
 
 
-def sums_to_centre(objective: FiniteSum, params: PyTree) -> tuple[Sum, ...]:
+def find(objective: FiniteSum, params: PyTree) -> tuple[Centre, Scalar]:
+    """The centre of an objective that has none yet, and how many rows it took to find."""
+    if not (chosen := _sums_to_centre(objective, params)):
+        return Centre(), 0
+    pilot, dtype = pilot_rows(objective.data), working_dtype(params)
+    features = objective.call(_features_of, pilot, params, Constant(chosen))[0]
+    features = jax.tree.map(lambda x: typical(x.astype(dtype)), features)
+    centre, read = _centre_at(objective, params, chosen, features)
+    return centre, read + len(pilot.index)
+
+
+def _sums_to_centre(objective: FiniteSum, params: PyTree) -> tuple[Sum, ...]:
     """Those with an intercept that no penalty holds. A bias is cheaper to shift than a table."""
     layers, penalty = objective.structure.layers, objective.penalty
     if layers is None or not layers.lookups or layers.deep or penalty.nonsmooth() is not None:
@@ -93,8 +107,8 @@ def sums_to_centre(objective: FiniteSum, params: PyTree) -> tuple[Sum, ...]:
     return tuple(found)
 
 
-def features_of(
-    examples: Examples, objective: AutodiffSum, params: PyTree, chosen: Constant
+def _features_of(
+    examples: Examples, objective: Any, params: PyTree, chosen: Constant
 ) -> tuple[list[list[jax.Array]], None]:
     """A kernel, for the `chosen` sums."""
     loss, rows = Opened(objective.function), objective.dense_rows(examples)
@@ -102,15 +116,15 @@ def features_of(
     return [jax.vmap(functools.partial(loss.at, x, params))(rows) for x in places], None
 
 
-def centre_at(
+def _centre_at(
     objective: FiniteSum, params: PyTree, chosen: tuple[Sum, ...], features: list[list[jax.Array]]
-) -> tuple[Centre | None, jax.Array]:
-    """With the rows that it has read. The host gets None if μ is zero."""
+) -> tuple[Centre, jax.Array]:
+    """With the rows that it has read."""
     needed = functools.reduce(
         lambda x, y: x | (y != 0).any(), jax.tree.leaves(features), xp.bool_(False)
     )
     if xp.known(~needed):
-        return None, xp.real(0)
+        return Centre(), xp.real(0)
     counts, reads = jax.tree.map(xp.ones_like, params), any(x.intercept.levels for x in chosen)
 
     def count(params: PyTree) -> PyTree:
@@ -120,7 +134,7 @@ def centre_at(
 
     found = only_if(needed, count, params) if reads else None
     named = [x.intercept.view.of(found if x.intercept.levels else counts) != 0 for x in chosen]
-    return Centre(chosen, features, named), xp.real(needed) * reads * xp.real(objective.size)
+    return WrittenCentre(chosen, features, named), xp.real(needed) * reads * xp.real(objective.size)
 
 
 def _counts(objective: FiniteSum, batch: Batch, params: PyTree, key: jax.Array) -> list[jax.Array]:

@@ -16,7 +16,6 @@ from jax.tree_util import Partial
 
 from scsg_jax._basics import xp
 from scsg_jax._basics.tree import PyTree, flatten, is_traced, types_of, wide_types
-from scsg_jax._objective.autodiff import AutodiffSum
 from scsg_jax._objective.build import with_its_tail
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._penalties.base import Mask
@@ -48,7 +47,7 @@ class Packing(NamedTuple):
         leaves, penalty = jax.tree.leaves(params), objective.penalty
         scalars = not any(map(np.ndim, jax.tree.leaves(penalty.strengths())))
         entrywise = penalty.is_elastic_net() and scalars
-        if len(leaves) <= _LEAST_SAVED or not (entrywise and isinstance(objective, AutodiffSum)):
+        if len(leaves) <= _LEAST_SAVED or not entrywise:
             return None
         uses: list[Any] = []
         if all(objective.modes):

@@ -1,24 +1,17 @@
 """The smoothness of each example's loss, and the largest of them, L."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 
-from scsg_jax._basics.algebra import norm_sq
 from scsg_jax._basics.tree import Loss, PyTree, working_dtype
 from scsg_jax._losses.linear import LinearLoss
-from scsg_jax._objective.autodiff import AutodiffSum
 from scsg_jax._objective.finite_sum import FiniteSum
-from scsg_jax._objective.linear import LinearSum
 from scsg_jax._runtime.control import program
 from scsg_jax._runtime.settings import relaxed
 from scsg_jax._sampling.batches import Examples
 from scsg_jax.theory._scan import Point
-
-_POWER_ITERATIONS = 20
 
 
 class Smoothness(NamedTuple):
@@ -34,36 +27,12 @@ class Smoothness(NamedTuple):
         return f"{self.value:.4g} ({'exact' if self.exact else 'an estimate, at this point only'})"
 
 
+def _each_smoothness(objective: FiniteSum, params: PyTree, examples: Examples) -> jax.Array:
+    return objective.smoothness(params, examples)
+
+
 def is_exact(loss: Any) -> bool:
     return isinstance(loss, LinearLoss) and loss.smoothness is not None
-
-
-def each_smoothness(objective: FiniteSum, params: PyTree, examples: Examples) -> jax.Array:
-    if isinstance(objective, LinearSum):
-        curvature = objective.loss.smoothness
-        if curvature is None:
-            hessians = objective.link_at(params, examples).hessians()
-            curvature = jnp.abs(jnp.linalg.eigvalsh(hessians)).max(axis=1)
-        return curvature * objective.feature_norms_sq(params, examples)
-
-    assert isinstance(objective, AutodiffSum)
-
-    def largest_eigenvalue(row: PyTree) -> jax.Array:
-        def losses(x: PyTree) -> jax.Array:
-            return objective.one_loss(x, row)[None]
-
-        def product(vector: PyTree) -> PyTree:
-            grad = functools.partial(objective.one_grad, row=row)
-            return objective.modes.change(grad, losses, params, vector)[1]
-
-        def iterate(_: int, vector: PyTree) -> PyTree:
-            unit = optax.tree.scale(jax.lax.rsqrt(norm_sq(vector) + 1e-30), vector)
-            return product(optax.tree.cast_like(unit, params))
-
-        start = optax.tree.random_like(jax.random.key(0), params)
-        return jnp.sqrt(norm_sq(jax.lax.fori_loop(0, _POWER_ITERATIONS, iterate, start)))
-
-    return jax.vmap(largest_eigenvalue)(objective.dense_rows(examples))
 
 
 @relaxed
@@ -84,7 +53,7 @@ def smoothness(loss: Loss, params: PyTree, data: PyTree, *, local: bool = False)
             "the Poisson loss has no smoothness constant, since its curvature exp(z) is unbounded; "
             "pass local=True for its value at params."
         )
-    largest = Point.of(loss, params, data).summarise(each_smoothness).largest
+    largest = Point.of(loss, params, data).summarise(_each_smoothness).largest
     return Smoothness(float(largest), is_exact(loss))
 
 
@@ -100,7 +69,7 @@ def example_smoothness(loss: Loss, params: PyTree, data: PyTree) -> jax.Array:
 @program()
 def _each(objective: FiniteSum, params: PyTree) -> jax.Array:
     def enter(values: jax.Array, chunk: Examples, rows: jax.Array) -> jax.Array:
-        return values.at[rows].set(each_smoothness(objective, params, chunk), mode="drop")
+        return values.at[rows].set(objective.smoothness(params, chunk), mode="drop")
 
     values = objective.scan(params, enter, jnp.zeros(objective.size, working_dtype(params)))
     return jnp.maximum(values, 1e-6 * values.mean())

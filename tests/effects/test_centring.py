@@ -8,7 +8,6 @@ import pytest
 import scsg_jax as sj
 from scsg_jax._basics import xp
 from scsg_jax._data.load import Access
-from scsg_jax._objective import centring
 from scsg_jax._solve.limits import Options
 from scsg_jax._solve.problem import pose
 
@@ -43,8 +42,8 @@ LOSSES = {
 def centred(loss, params, penalty=None):
     objective = pose(loss, params, DATA, None, Options(), penalty=penalty, offers={Access.HOST})
     with xp.using_host():
-        centre = centring.find_centre(objective.objective, params)[0]
-    return centring.centred(objective.objective, centre)
+        centre = objective.objective.find_centre(params)[0]
+    return objective.objective.centred(centre)
 
 
 @pytest.mark.parametrize("name", LOSSES)
@@ -57,12 +56,15 @@ def test_values_and_gradients_stay(name):
 
     objective = centred(loss, params)
     assert objective.structure.layers is not None
-    assert len(objective.centre.offsets if objective.centre else ()) == terms
+    assert len(objective.centre.operands if objective.centre.is_set else ()) == terms
     value, grad = jax.value_and_grad(lambda p: jax.vmap(loss, (None, 0))(p, DATA).mean())(params)
     with xp.using_host():
-        local = centring.to_local(objective, params)
+        local = objective.centre.to_local(params)
         found = objective.anchor(local)
-        back = centring.to_stored(objective, local), centring.stored_grad(objective, found.grad)
+        back = (
+            objective.centre.to_stored(local, objective.dtypes),
+            objective.centre.transposed(found.grad, 1),
+        )
     np.testing.assert_allclose(found.value, value, rtol=1e-6)
     for got, right in zip(*map(jax.tree.leaves, (back, (params, grad))), strict=True):
         np.testing.assert_allclose(got, right, atol=2e-6, rtol=1e-4)
@@ -73,5 +75,5 @@ def test_a_penalised_intercept_is_not_shifted():
         return (p["b"][row[0][0]] + row[1] @ p["w"]) ** 2
 
     params, on_slopes = {k: PARAMS[k] for k in "bw"}, {"b": False, "w": True}
-    assert centred(loss, params, sj.penalties.l2(0.1)).centre is None
-    assert centred(loss, params, sj.penalties.l2(0.1, mask=on_slopes)).centre is not None
+    assert not centred(loss, params, sj.penalties.l2(0.1)).centre.is_set
+    assert centred(loss, params, sj.penalties.l2(0.1, mask=on_slopes)).centre.is_set

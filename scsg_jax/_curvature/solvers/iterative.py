@@ -23,7 +23,6 @@ from scsg_jax._curvature.metric import (
     spectrum,
 )
 from scsg_jax._curvature.solvers.solution import Solution
-from scsg_jax._objective import centring
 from scsg_jax._objective.finite_sum import FiniteSum, Secant, one_at_a_time
 from scsg_jax._objective.linear import LinearSum
 from scsg_jax._runtime.control import cond, kernel, while_loop
@@ -52,8 +51,8 @@ class Model(NamedTuple):
         size = power_of_two(n) if xp.on_host() else n
         weight = (xp.iota(size) < n) * (size / n)
         picks = Examples(xp.minimum(xp.iota(size), n - 1), weight.astype(working_dtype(grad)))
-        objective, rows = centring.applied(objective, data.take_for_kernel(picks))
-        objective = centring.centred(objective, None).for_kernels()
+        rows = data.take_for_kernel(picks)
+        objective = objective.centred(objective.centre.simplified()).for_kernels()
         return Model(objective, params, grad, metric, rows, secant)
 
     def loss_product(self) -> Product:

@@ -16,7 +16,6 @@ from scsg_jax._curvature.survey import Guide, Layout, Survey, skim, survey
 from scsg_jax._methods.auto.descent import SUM_ERROR
 from scsg_jax._methods.auto.plan import Plan
 from scsg_jax._methods.auto.state import AutoState
-from scsg_jax._objective import centring
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import when, while_loop
 from scsg_jax._sampling import prng
@@ -60,7 +59,7 @@ class Measurement(NamedTuple):
         skims_all = xp.on_host() and plan.first_batch == n and not self.surveys
         if skims_all and isinstance(plan.rented, GaussNewton):
             return _with_the_jacobian(objective, plan.rented, params, layout)
-        guide = self.guide._replace(origin=centring.to_local(objective, self.guide.origin))
+        guide = self.guide._replace(origin=objective.centre.to_local(self.guide.origin))
         compare = with_origin if plan.first_batch < n and with_origin is not False else None
         always_whole = plan.curvature == Whole(Layout()) and plan.rented is None
 
@@ -141,7 +140,7 @@ def find(measure: Measurement, here: PyTree, old: AutoState, cached: Survey, due
     def attempt(loop: tuple[Start, jax.Array]) -> tuple[Start, jax.Array]:
         again = loop[0].readings > 0
         params, compare = select(again, origin, here), new_batch & ~again & (old.batch.size > 0)
-        seen = measure.at(centring.to_local(objective, params), compare)
+        seen = measure.at(objective.centre.to_local(params), compare)
         value = xp.where(new_batch | again, seen.origin_value + penalty.value(origin), known)
         excess = seen.value + penalty.value(params) - value
         sound = all_finite((seen.value, seen.grad)) & ~(excess > margin * seen.magnitude)

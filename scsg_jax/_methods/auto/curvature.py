@@ -15,7 +15,6 @@ from scsg_jax._methods.auto import damping
 from scsg_jax._methods.auto.anchor import Start
 from scsg_jax._methods.auto.plan import Plan
 from scsg_jax._methods.auto.state import AutoState
-from scsg_jax._objective import centring
 from scsg_jax._objective.finite_sum import FiniteSum, Secant
 from scsg_jax._runtime.control import cond, only_if
 from scsg_jax._sampling.batches import Batch
@@ -57,7 +56,7 @@ def _fit(
     key: jax.Array,
 ) -> Fit:
     guide, rents = state.curvature.guide, plan.rents(state.curvature)
-    guide = guide._replace(origin=centring.to_local(objective, guide.origin))
+    guide = guide._replace(origin=objective.centre.to_local(guide.origin))
 
     def bought(params: PyTree) -> Fit:
         uniform = plan.is_uniform(state.curvature, anchor.size, objective.size)

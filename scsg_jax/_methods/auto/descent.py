@@ -15,7 +15,7 @@ from scsg_jax._basics.tree import PyTree, Scalar
 from scsg_jax._curvature.metric import Step
 from scsg_jax._curvature.solvers.lbfgs import Pairs
 from scsg_jax._curvature.survey import Survey
-from scsg_jax._objective import centring
+from scsg_jax._objective.centre import Centre
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import choose, while_loop
 
@@ -98,7 +98,7 @@ def descend(
         leverage = norm_1(mul(anchor.grad, anchor.params))
         slack = (4 * xp.eps(dtype) * (leverage + penalty.value(anchor.params))).astype(dtype)
 
-    user = centring.centred(objective, None) if centring.is_written(objective) else objective
+    centre = Centre() if objective.centre.rounds_coarsely else objective.centre
 
     def gradient(seen: Survey) -> jax.Array:
         return ravel(objective.with_ridge(seen.params, seen.grad))[0]
@@ -109,8 +109,8 @@ def descend(
 
     def one_round(loop: _Loop) -> _Loop:
         was, old = Tally(*loop.numbers), loop.end
-        params = centring.to_stored(user, unravel(loop.point))
-        new = look(centring.to_local(user, params))
+        params = centre.to_stored(unravel(loop.point), objective.dtypes)
+        new = look(centre.to_local(params))
         move = ravel(new.params)[0] - ravel(old.params)[0]
         rise, slope, end_slope = xp.once(*rise_along(objective, old, new, move))
         wanted = 0 if iterations is None else iterations.least_share * xp.fmin(slope, 0)

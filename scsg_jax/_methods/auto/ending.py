@@ -10,7 +10,6 @@ from scsg_jax._methods.auto.anchor import Measurement
 from scsg_jax._methods.auto.descent import SUM_ERROR
 from scsg_jax._methods.auto.plan import plan_for
 from scsg_jax._methods.auto.state import Ending
-from scsg_jax._objective import centring
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import when
 from scsg_jax._state import State, Status
@@ -29,7 +28,7 @@ def still_holds(objective: FiniteSum, run: State, request: Scalar) -> tuple[Scal
     """Whether the run ended on this very problem, and has what is now asked for; and its gap."""
     was, state = memory.ending_of(run.memory), memory.unpack(run.memory, objective.size)
     params = widen(run.params)
-    objective = centring.centred(objective, centring.find_centre(objective, params)[0])
+    objective = objective.centred(objective.find_centre(params)[0])
     measure = Measurement.of(objective, plan_for(objective, params), state, run)
     met, converged = was.gap < request, run.status == Status.CONVERGED.value
     as_before = xp.where(converged, met, ~met & ~was.at_its_aim)
@@ -37,7 +36,7 @@ def still_holds(objective: FiniteSum, run: State, request: Scalar) -> tuple[Scal
     due = was.ended & served & (state.batch.size <= objective.size) & (not objective.has_tol)
 
     def is_the_same(both: tuple) -> tuple:
-        seen = measure._replace(surveys=False).at(centring.to_local(objective, both[0]))
+        seen = measure._replace(surveys=False).at(objective.centre.to_local(both[0]))
         now = at(objective, seen, True, was.cause, was.gap, request)
         error = SUM_ERROR * xp.eps(now.value.dtype) * (seen.magnitude + abs(now.value))
         same = abs(now.value - was.value) <= error

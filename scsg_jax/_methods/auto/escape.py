@@ -12,7 +12,6 @@ from scsg_jax._basics.algebra import add_scale, norm_1, pick, select
 from scsg_jax._basics.tree import PyTree, Scalar
 from scsg_jax._curvature.metric import random_signs
 from scsg_jax._methods.auto.stopping import AIM, Evidence
-from scsg_jax._objective import centring
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import each, while_loop
 from scsg_jax._sampling.batches import Batch, Examples
@@ -45,13 +44,14 @@ def along(
     def attempt(last: Escape) -> Escape:
         length = xp.sqrt(2 * _FIRST_GAIN * xp.where(typical > 0, typical, 1))
         length *= xp.where(last.tries & 1, -1, 1) * _SHRINK ** -xp.real(last.tries >> 1)
-        stored = centring.to_stored(objective, penalty.enter(add_scale(here, length, direction)))
-        point = centring.to_local(objective, stored)
+        stored = objective.centre.to_stored(
+            penalty.enter(add_scale(here, length, direction)), objective.dtypes
+        )
+        point = objective.centre.to_local(stored)
         both = jax.tree.map(lambda *x: xp.stack(x), point, here)
 
         def rise_in(chunk: Examples) -> jax.Array:
-            plain, chunk = centring.applied(objective, chunk)
-            values = each(lambda x: plain.values(x, chunk), both)
+            values = each(lambda x: objective.values(x, chunk), both)
             return chunk.mean(values[0] - values[1])
 
         rise = objective.mean(rise_in, batch) + penalty.change(point, here)

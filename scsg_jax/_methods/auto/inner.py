@@ -26,7 +26,7 @@ from scsg_jax._curvature.survey import Survey
 from scsg_jax._methods.auto import gap
 from scsg_jax._methods.auto.state import AutoState, StepState
 from scsg_jax._methods.auto.stopping import AIM, Evidence, Remainder
-from scsg_jax._objective import centring
+from scsg_jax._objective.centre import Centre
 from scsg_jax._objective.finite_sum import FiniteSum, Secant
 from scsg_jax._objective.view import Anchor
 from scsg_jax._sampling.batches import Draws, Examples
@@ -43,7 +43,7 @@ _SLOW = 0.4  # of the decrement: a stage that leaves more was too short; below i
 class Steps(NamedTuple):
     """What an inner step reads. No shape in it depends on n."""
 
-    centre: jax.Array | None
+    centre: Centre
     anchor: Anchor  # in centred coordinates
     metric: Metric
     step_size: jax.Array
@@ -107,7 +107,13 @@ def propose(
         progress=state.progress._replace(decrement=decrement),
     )
     plain = Anchor(params, anchor.grad, anchor.value, anchor.size, 0 * anchor.value)
-    own = objective.centre, plain, metric.unwhitened(), settings.step_size, settings.momentum
+    own = (
+        objective.centre.simplified(),
+        plain,
+        metric.unwhitened(),
+        settings.step_size,
+        settings.momentum,
+    )
     return Proposal(Steps(*own), urn, state)
 
 
@@ -196,7 +202,7 @@ def take_step(
 ) -> Carry:
     """A proximal step under P with Nesterov's momentum, along SCSG's direction."""
     centre, anchor, metric, step_size, momentum = steps
-    objective, examples = centring.applied(centring.centred(objective, centre), examples)
+    objective = objective.centred(centre)
     coast = cast_like(optax.tree.scale(momentum, carry.velocity), carry.velocity)
     ahead = add(anchor.params, add(carry.step.change, coast))
     direction = objective.variance_reduced_grad(ahead, anchor, examples)  # ν_k

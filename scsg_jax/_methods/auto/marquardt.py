@@ -17,7 +17,6 @@ from scsg_jax._curvature.gauss_newton import Look, Seen, first_basis
 from scsg_jax._curvature.survey import Survey
 from scsg_jax._methods.auto.descent import rise_along
 from scsg_jax._methods.auto.stepper import KICK
-from scsg_jax._objective import centring
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import choose, while_loop
 from scsg_jax._sampling import prng
@@ -61,7 +60,7 @@ def descend(
 
     def one_round(loop: _Loop) -> _Loop:
         was, old = Tally(*loop.numbers), loop.best.survey
-        stored = centring.to_stored(objective, unravel(loop.point))
+        stored = objective.centre.to_stored(unravel(loop.point), objective.dtypes)
         new = look(stored, loop.basis)
         move = ravel(stored)[0] - ravel(old.params)[0]
         gain, first = -rise_along(objective, old, new.survey, move)[0], was.evaluations == 0

@@ -3,7 +3,7 @@
 # The solver hands a method of this package the whole objective, and not just its public view.
 # mypy: disable-error-code="override"
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 
@@ -36,7 +36,7 @@ from scsg_jax._methods.auto.stepper import Stepper
 from scsg_jax._methods.auto.stopping import Evidence, Remainder, Rounding
 from scsg_jax._methods.auto.terms import terms_for
 from scsg_jax._methods.interface import Cached, HostMethod, Lessons, Method, Outcome, Stage
-from scsg_jax._objective import centring
+from scsg_jax._objective.centre import Centre
 from scsg_jax._objective.finite_sum import TINY, FiniteSum
 from scsg_jax._runtime.control import choose, when
 from scsg_jax._sampling.batches import Draws, Examples
@@ -52,7 +52,7 @@ class Notes(NamedTuple):
     run: State  # without its memory
     old: AutoState  # of the last stage
     state: AutoState  # with this stage's batch, guide and settings
-    centre: Any
+    centre: Centre
     start: anchor.Start
     fit: Fit
     proposal: steps.Proposal
@@ -81,8 +81,8 @@ class Auto(HostMethod):
         (stored, cached), n, plan = run.memory, objective.size, plan_for(objective, run.params)
         old, run = memory.unpack(stored, n), run._replace(memory=None)
         fit_key, step_key = split(key, 2)
-        centre, rows_for_centre = centring.find_centre(objective, run.params)
-        objective = centring.centred(objective, centre)
+        centre, rows_for_centre = objective.find_centre(run.params)
+        objective = objective.centred(centre)
 
         size = gap.batch_size(run, old, plan.first_batch, n, self.gap)  # B
         batch = plan.batch(run.seed, n, size)  # I_j
@@ -108,7 +108,7 @@ class Auto(HostMethod):
             readings * xp.real(size) + x for x in proposal.cost(n, plan.minibatch)
         )
 
-        grad = centring.stored_grad(objective, seen.grad)
+        grad = objective.centre.transposed(seen.grad, 1)
         public = objective.make_anchor(seen.params, seen.grad, seen.value, batch)
         excused = run.num_stages == 0  # a gradient may be NaN at the very start alone
         finite = all_finite((seen.value, start.origin_value)) & (all_finite(seen.grad) | excused)
@@ -124,12 +124,12 @@ class Auto(HostMethod):
 
     def conclude(self, objective: FiniteSum, stage: Stage, carry: PyTree) -> Outcome:
         run, old, state, centre, start, fit, proposal, *_ = stage.notes
-        objective, seen = centring.centred(objective, centre), start.anchor
+        objective, seen = objective.centred(centre), start.anchor
         stepper = self._stepper(objective, run, start, fit, state)
         n, plan, after = objective.size, stepper.plan, run._replace(num_stages=run.num_stages + 1)
 
         measure = Measurement.of(objective, plan, state, after)
-        origin = centring.to_local(objective, state.curvature.guide.origin)
+        origin = objective.centre.to_local(state.curvature.guide.origin)
         rounding = Rounding.of(objective, fit.metric, seen, origin)
         due = (xp.asarray(stage.status) == _GO_ON) & (run.status == _GO_ON)
         due = both(due, negated(waits := stage.notes.approaching))
@@ -213,10 +213,7 @@ class Auto(HostMethod):
         return inner.draws(objective, stage.notes.proposal.inner.urn, minibatch, key)
 
     def _for_steps(self, stage: Stage) -> Stage:
-        own = stage.notes.proposal.inner.steps
-        if centring.is_idle(own.centre):
-            own = own._replace(centre=None)
-        return Stage(None, stage.length, notes=own)
+        return Stage(None, stage.length, notes=stage.notes.proposal.inner.steps)
 
     def inner_step(
         self, objective: FiniteSum, stage: Stage, carry: inner.Carry, examples: Examples

@@ -7,6 +7,7 @@ error. Stretching all parameters by a few units in the last place tries other pa
 from collections.abc import Callable
 
 import jax
+import optax
 
 from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import add_scale, norm_sq, pick, sub
@@ -15,7 +16,6 @@ from scsg_jax._curvature.metric import Metric, Step
 from scsg_jax._curvature.survey import Survey
 from scsg_jax._methods.auto.anchor import Start
 from scsg_jax._methods.auto.descent import Found
-from scsg_jax._objective import centring
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import each, when
 
@@ -28,16 +28,16 @@ def well_rounded(
 ) -> Step:
     """`step`, ending at the nearby point with the least loss, if its last digits matter."""
     centre, anchor = objective.centre, start.anchor
-    if centre is None or centring.is_written(objective):
+    if not centre.is_set or centre.rounds_coarsely:
         return step
-    if centre.size > _MOST_FEATURES or not objective.penalty.is_elastic_net():
+    if optax.tree.size(centre) > _MOST_FEATURES or not objective.penalty.is_elastic_net():
         return step
     eps, middle = xp.eps(jax.tree.leaves(anchor.params)[0].dtype), _ROUNDINGS // 2
 
     def best(step: Step) -> Step:
         def stretched(units: jax.Array) -> tuple[PyTree, jax.Array]:
             moved = add_scale(step.point, xp.real(units) * eps, step.point)
-            point = centring.to_local(objective, centring.to_stored(objective, moved))
+            point = objective.centre.to_local(objective.centre.to_stored(moved, objective.dtypes))
             return point, metric.norm_sq(sub(sub(point, anchor.params), step.change))
 
         points, costs = each(stretched, xp.iota(_ROUNDINGS) - middle)
@@ -55,8 +55,8 @@ def stored(
 
     Effects beside a raw column are large, and their last digits would stop the descent early.
     """
-    params = centring.to_stored(objective, found.end.params)
-    point = centring.to_local(objective, params)
+    params = objective.centre.to_stored(found.end.params, objective.dtypes)
+    point = objective.centre.to_local(params)
     cost = norm_sq(metric.unscaled(sub(point, found.end.params))) / 2
     end = when(cost > 0, lambda x: look(x.params), found.end._replace(params=point))
     return found._replace(params=params, end=end, spoilt=cost.astype(found.slack.dtype))

@@ -19,7 +19,6 @@ from scsg_jax._methods.auto.rounding import stored, well_rounded
 from scsg_jax._methods.auto.state import AutoState
 from scsg_jax._methods.auto.stepper import Stepper
 from scsg_jax._methods.auto.stopping import Evidence, Remainder, Rounding
-from scsg_jax._objective import centring
 from scsg_jax._runtime.control import choose, only_if, when
 
 CONVINCING = 3  # sampling errors, by which a batch must show that a point beats the origin
@@ -78,7 +77,7 @@ def take(
     used = measure._replace(surveys=both(measure.surveys, negated(iterates)))
     extends = stepper.may_extend()
     found = descend(objective, start.params, anchor, step, used.at, iterations, extends, due)
-    if centring.is_written(objective):
+    if objective.centre.rounds_coarsely:
         found = stored(objective, fit.metric, found, used.at)
     readings = found.tally.evaluations + (found.spoilt > 0)
     if plan.first_batch == n:
