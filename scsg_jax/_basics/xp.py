@@ -40,6 +40,11 @@ def on_host() -> bool:
     return _ON_HOST.get()
 
 
+def on_cpu() -> bool:
+    """Whether to size the work for a CPU. Sizes change rounding and speed, nothing else."""
+    return jax.default_backend() == "cpu"
+
+
 @contextlib.contextmanager
 def using_host(host: bool = True) -> Iterator[None]:
     """Chooses the library. As in JAX, an overflow or a NaN on the host is silent."""
@@ -59,6 +64,21 @@ def known(condition: Any) -> bool:
 def known_zero(x: Any) -> bool:
     """The same for "every entry of `x` is zero"."""
     return _ON_HOST.get() and not x.any()
+
+
+def room_for(count: Any, most: int) -> int:
+    """The length of an array that is to hold `count` entries: that, if known, or else `most`."""
+    return int(count) if _ON_HOST.get() else most
+
+
+def weak(number: Any, dtype: Any) -> Any:
+    """A number as an array that does not widen one of `dtype`."""
+    return np.asarray(number, dtype) if _ON_HOST.get() else jnp.asarray(number)
+
+
+def typed_key(words: Any, impl: Any) -> Any:
+    """On the host, a key is just its two words."""
+    return words if _ON_HOST.get() else jax.random.wrap_key_data(words, impl=impl)
 
 
 @functools.cache

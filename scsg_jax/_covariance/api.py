@@ -19,11 +19,11 @@ from scsg_jax._data.load import Access
 from scsg_jax._objective.finite_sum import SMALL_MODEL
 from scsg_jax._penalties.base import Penalty
 from scsg_jax._penalties.combined import has_only_bounds
-from scsg_jax._runtime.control import to_device, to_host
+from scsg_jax._runtime.control import to_host
 from scsg_jax._runtime.settings import full_precision, relaxed
 from scsg_jax._sampling.prng import seed_of
 from scsg_jax._solve.limits import Options
-from scsg_jax._solve.placement import Placement
+from scsg_jax._solve.placement import where_the_data_is
 from scsg_jax._solve.problem import pose
 from scsg_jax._solve.result import Result
 
@@ -119,12 +119,7 @@ def covariance(
         compute, whole=whole, sandwich=sandwich, batch_size=batch_size, can_warn=not problem.traced
     )
     arguments = detached((pairs.split(params), targets, groups, seed))
-    if objective.data.on_host:
-        with xp.using_host():
-            point = jax.tree.map(lambda x: np.asarray(x, jax.typeof(x).dtype), arguments[0])
-            found = run(objective, point, *to_host(arguments[1:]))
-    else:
-        found = Placement.of(arguments[0], objective).call(run, objective, *arguments)
+    found = where_the_data_is(run, objective, *arguments)
 
     counted = [x.count for x in groups[:2] if x.count is not None]
     if groups and (count := _known(found.clusters, min(counted, default=None))) is not None:
@@ -132,8 +127,7 @@ def covariance(
     if not is_traced(found):
         values = to_host(pairs.split(detached(estimate)))
         warn_of_trouble(to_host(found), values, problem.intake, batch_size is not None)
-    both = to_device(found[:2]) if objective.data.on_host else found[:2]
-    matrix, errors = _without_derivative(both, (params, targets, problem.inputs))
+    matrix, errors = _without_derivative(found[:2], (params, targets, problem.inputs))
     return Covariance(estimate, _shaped(estimate, errors), matrix)
 
 

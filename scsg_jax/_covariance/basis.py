@@ -19,6 +19,7 @@ from scsg_jax._curvature.products import batch_hessian
 from scsg_jax._curvature.solvers import residuals
 from scsg_jax._curvature.whole import Hessian
 from scsg_jax._objective.finite_sum import FiniteSum
+from scsg_jax._runtime.control import in_turn
 from scsg_jax._sampling.batches import Batch
 
 _LEAK = 100  # ε: how much of an entry's error rounding may put along a flat direction
@@ -81,6 +82,4 @@ def _solve(
         found = residuals.attempt(hessian, metric, unravel(target), effort)
         return ravel(found.solution)[0], found.singular
 
-    if xp.on_host():
-        return jax.tree.map(lambda *x: xp.stack(x), *map(solve, targets))
-    return jax.lax.map(solve, targets, batch_size=min(_AT_ONCE, len(targets)))
+    return in_turn(solve, targets, _AT_ONCE)

@@ -33,7 +33,7 @@ from scsg_jax._curvature.crossed import Crossed, Crossing, fit_crossed
 from scsg_jax._curvature.levels import Blocks, fit_blocks
 from scsg_jax._curvature.metric import ABSENT, Fit, Metric, Site
 from scsg_jax._objective.finite_sum import FiniteSum, Secant
-from scsg_jax._runtime.control import each
+from scsg_jax._runtime.control import each, traced_once
 from scsg_jax._sampling.batches import Batch, Examples
 from scsg_jax._tracing.layers import Factor
 
@@ -84,12 +84,11 @@ def fit_arrow(objective: FiniteSum, site: Site, sample: Examples, key: jax.Array
     layers, size = effects.layers_in(objective), xp.real(site.batch_size)
     found = written.fit_diagonal(objective, site, sample, key, bool(layers.direct & layers.tables))
 
+    @traced_once
     def hessian(directions: jax.Array) -> jax.Array:
         assert site.batch is not None
         return objective.over(site.batch, _products, site.params, site.secant, directions)
 
-    if not xp.on_host():
-        hessian = jax.jit(hessian)  # traced once for each number of directions
     undamped, metric = _levels(objective, site, found, hessian, key)
     both = (dataclasses.replace(x, crossed=None) for x in (undamped, metric))
     plain, damped = (vdot(site.grad, x.solve(site.grad)) for x in both)

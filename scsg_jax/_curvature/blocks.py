@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from scsg_jax._basics import xp
+from scsg_jax._basics.rows import gram
 from scsg_jax._basics.tree import PyTree, Scalar
 from scsg_jax._basics.xp import matmul
 from scsg_jax._curvature.factor import inverse_root
@@ -14,7 +15,7 @@ from scsg_jax._curvature.layered import Block, Subspace
 from scsg_jax._curvature.metric import FINE, ROUGH, Site, random_signs
 from scsg_jax._objective.features import Dense, Features
 from scsg_jax._objective.finite_sum import TINY
-from scsg_jax._runtime.control import repeat, when
+from scsg_jax._runtime.control import is_known, repeat, when
 from scsg_jax._tracing.views import View
 
 PLAIN_ROWS = 2048  # in a sample for a subspace
@@ -173,7 +174,7 @@ def _subspace(
     if shape.coupled:
         root = inverse_root(_hessian(main, layer, ridge))
     else:
-        root = inverse_root(Dense(main).gram(masses) + ridge)
+        root = inverse_root(gram(main, masses) + ridge)
     return Subspace(whitening, basis, root, matmul(root.T, root), rest)
 
 
@@ -197,12 +198,11 @@ def _whitened(
 
     def whiten(own: tuple) -> tuple[jax.Array, jax.Array, jax.Array]:
         masses, _, basis = own
-        correlations = Dense(rows).gram(masses) + xp.diag(added)
+        correlations = gram(rows, masses) + xp.diag(added)
         root = inverse_root(correlations)
         return masses, root, _orthonormal(matmul(root, matmul(correlations, basis)).T).T
 
-    known = isinstance(due, bool) or xp.on_host()
-    identity = None if known else xp.eye(len(added), dtype=added.dtype)
+    identity = None if is_known(due) else xp.eye(len(added), dtype=added.dtype)
     return when(due, whiten, (masses, identity, basis))[1:]
 
 
@@ -214,7 +214,7 @@ def _hessian(features: jax.Array, layer: Layer, ridge: jax.Array) -> jax.Array:
     pair = np.zeros((outputs, outputs), np.int32)
     pair[k, j] = pair[j, k] = np.arange(len(k))
     links = links[:, k, j] + _SHRINKAGE * layer.masses[:, None] * (k == j)
-    columns = xp.barrier(features.T)  # as in `Dense.transpose_dot`
+    columns = xp.barrier(features.T)  # as in `transposed_times`
     blocks = matmul((links.T[:, None] * columns).reshape(-1, size), features)
     blocks = blocks.reshape(-1, width, width) + ridge * (k == j)[:, None, None]
     return blocks[pair].transpose(0, 2, 1, 3).reshape(outputs * width, -1)

@@ -26,7 +26,7 @@ from scsg_jax._curvature.metric import Site
 from scsg_jax._curvature.triangular import Triangular
 from scsg_jax._objective import sums
 from scsg_jax._objective.finite_sum import FiniteSum, Secant
-from scsg_jax._runtime.control import kernel, only_if
+from scsg_jax._runtime.control import for_many_kernels, kernel, only_if
 from scsg_jax._sampling import prng
 from scsg_jax._sampling.batches import Batch, Examples
 from scsg_jax._tracing.layers import Factor
@@ -162,9 +162,7 @@ def fit_crossed(
         return objective.over(batch, _fit, params, site.secant, diagonal, key)
 
     found = only_if(due, fit, site.params)
-    if found is None or not xp.on_host():
-        return found
-    return dataclasses.replace(found, response=jax.device_put(found.response))  # saves copies
+    return found and dataclasses.replace(found, response=for_many_kernels(found.response))
 
 
 class _Placed(NamedTuple):

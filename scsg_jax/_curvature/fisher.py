@@ -11,11 +11,11 @@ import jax
 
 from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import ravel
+from scsg_jax._basics.rows import gram
 from scsg_jax._basics.tree import PyTree, Scalar, pytree
 from scsg_jax._basics.xp import matmul
 from scsg_jax._curvature.factor import factoring_cost, inverse_root
 from scsg_jax._curvature.metric import ABSENT, Fit, Metric, Site
-from scsg_jax._objective.features import Dense
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import repeat
 from scsg_jax._sampling import prng
@@ -121,7 +121,7 @@ def _fit_whole(objective: FiniteSum, site: Site, examples: Examples, key: jax.Ar
     rows, added = rows * scale, xp.where(variances + common > 0, ridge, 1)
     agreement = ((grad * scale) ** 2).mean() * masses.sum()
     damping = agreement / (1 + agreement) + common * scale * scale
-    root = inverse_root(Dense(rows).gram(masses) + xp.diag(added + damping))
+    root = inverse_root(gram(rows, masses) + xp.diag(added + damping))
     # Where the factor's own damping may hide a direction, only the ridge bounds its curvature.
     bounded = xp.minimum(fit.least_curvature / (100 * xp.eps(rows.dtype) + damping.max()), 1)
     resolved = _hides_nothing(rows, masses, added, root, key) & ~_may_be_a_saddle(

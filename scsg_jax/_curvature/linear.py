@@ -4,11 +4,12 @@ import jax
 
 from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import zeros_like
+from scsg_jax._basics.rows import row_dots
 from scsg_jax._basics.tree import strong
 from scsg_jax._curvature.blocks import Layer, Shape, column_sums, fit_block
 from scsg_jax._curvature.layered import Layered
 from scsg_jax._curvature.metric import Fit, Site, pooled
-from scsg_jax._losses.expansion import Expansion, row_dots
+from scsg_jax._losses.expansion import Expansion
 from scsg_jax._objective.linear import LinearSum
 from scsg_jax._runtime.control import when
 from scsg_jax._sampling.batches import Examples

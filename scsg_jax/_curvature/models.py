@@ -240,7 +240,7 @@ def _pool(
 def _stretched(picks: Examples, count: int) -> Examples:
     """A program needs `count` examples either way. The others are repeats without weight."""
     own, places = len(picks.index), xp.iota(count)
-    if own == count or xp.on_host():
+    if own == xp.room_for(own, count):
         return picks
     return pick(picks, places % own).reweighted((places < own) * xp.real(count / own))
 

@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 import jax
 
 from scsg_jax._basics import xp
-from scsg_jax._basics.algebra import pick
 from scsg_jax._basics.counter import multiply, word
-from scsg_jax._basics.tree import PyTree, Scalar, pytree, static
+from scsg_jax._basics.tree import PyTree, Scalar, pytree
 from scsg_jax._basics.xp import gather
 from scsg_jax._sampling import prng
 from scsg_jax._sampling.batches import Batch, Examples, power_of_two
@@ -61,11 +60,7 @@ class Pool(NamedTuple):
         if times is not None:
             arrival = -xp.log(prng.uniform(key, positions)) / new.weight
             times = xp.scatter(times, slot, arrival, "min")
-            first = arrival <= gather(times, slot)
-            if xp.on_host():
-                slot, new = pick((slot, new), xp.flatnonzero(first))
-            else:
-                slot = xp.where(first, slot, size)
+            slot = xp.where(arrival <= gather(times, slot), slot, size)
         examples = jax.tree.map(lambda x, y: xp.scatter(x, slot, y, "set"), self.examples, new)
         return Pool(total, examples), times
 
@@ -76,19 +71,17 @@ class Pool(NamedTuple):
     def urn(self, batch_size: jax.Array, key: jax.Array, least: int, slots: int = 0) -> "Urn":
         """Systematic resampling into at `least` so many tickets.
 
-        The host keeps only the slots in use, so give a program's `slots` for the same draws.
+        A pool may hold only the slots in use, so give all its `slots` for the same draws.
         """
         sums, priority = xp.running_sum(self.total[:-1]), self.examples.weight
         assert priority is not None
         count = max(least, power_of_two(2 * max(slots, len(sums))))
         ends = (sums / sums[-1] * count + prng.uniform(key, 0, 1)).astype(xp.int32).clip(0, count)
-        holders = None
-        if not xp.on_host():
-            marks = xp.scatter(xp.zeros(count + 1, xp.float32), ends, 1, "add")
-            holders = xp.running_sum(marks[:-1]).astype(xp.int32)
+        marks = xp.scatter(xp.zeros(count + 1, xp.float32), ends, xp.float32(1), "add")
+        holders = xp.running_sum(marks[:-1]).astype(xp.int32)
         weight = xp.where(priority > 0, sums[-1] / (priority * xp.real(batch_size)), 0)
         last = xp.minimum(batch_size, len(sums)) - 1
-        return Urn(self.examples._replace(weight=weight), ends, holders, last, count)
+        return Urn(self.examples._replace(weight=weight), holders, last)
 
 
 class _Representatives(NamedTuple):
@@ -106,13 +99,11 @@ class _Representatives(NamedTuple):
 
 @pytree
 class Urn:
-    """A pool to draw from. Example i holds the tickets from `ends[i − 1]` up to `ends[i]`."""
+    """A pool to draw from. Each example holds tickets in proportion to its priority."""
 
     examples: Examples  # with the weights that make a draw unbiased
-    ends: jax.Array
-    holders: jax.Array | None  # of every ticket: a program's draws are too many to search for each
+    holders: jax.Array  # the slot of each ticket; their number is a power of two
     last: jax.Array  # the slots after this one are empty
-    tickets: int = static()  # a power of two
 
     def draw(self, key: jax.Array, count: int, steps: Scalar, slots: jax.Array) -> Examples:
         """One example from each of `count` equal strata.
@@ -120,14 +111,10 @@ class Urn:
         From a random start, successive steps go round a stratum by the golden ratio. That covers it
         evenly, like a shuffled epoch, with less noise than independent draws.
         """
-        part = self.tickets // count
+        part = len(self.holders) // count
         turn = prng.bits(key, slots) + word(steps) * prng.GOLDEN
         tickets = slots * part + multiply(turn, part)[0].astype(xp.int32)
-        if self.holders is None:
-            places = xp.searchsorted(self.ends, tickets, side="right")
-        else:
-            places = gather(self.holders, tickets)
-        places = xp.minimum(places, self.last)
+        places = xp.minimum(gather(self.holders, tickets), self.last)
         return jax.tree.map(lambda x: gather(x, places), self.examples)
 
     def sample(self, key: jax.Array, count: int) -> Examples:

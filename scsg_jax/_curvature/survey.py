@@ -10,8 +10,8 @@ from scsg_jax._basics.algebra import zeros_like
 from scsg_jax._basics.tree import PyTree, Scalar, working_dtype
 from scsg_jax._curvature.metric import SECANT_SHARE
 from scsg_jax._curvature.pool import Pool
+from scsg_jax._data.total import Total
 from scsg_jax._objective.finite_sum import FiniteSum, Secant
-from scsg_jax._objective.total import Total
 from scsg_jax._runtime.control import when
 from scsg_jax._sampling.batches import Batch, Everything, Examples
 
@@ -165,8 +165,7 @@ def survey(
         return total.add((seen.grad, means)), pool, times
 
     used = xp.asarray(layout.in_use(batch.size), xp.int32)
-    if xp.on_host():
-        layout = layout._replace(slots=int(used))
+    layout = layout._replace(slots=xp.room_for(used, layout.slots))
     blank = Survey.blank(objective, params, layout)
     shared = 0 < (layout.least or layout.slots) < objective.size and not xp.known(
         batch.size == used

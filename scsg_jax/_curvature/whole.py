@@ -7,10 +7,11 @@ import numpy as np
 
 from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import as_rows, as_stack, ravel, sub
+from scsg_jax._basics.cholesky import inverse_factor
 from scsg_jax._basics.tree import PyTree, pytree, strong
 from scsg_jax._basics.xp import matmul
 from scsg_jax._curvature import eigen, saddle
-from scsg_jax._curvature.factor import inverse_factor, is_sound
+from scsg_jax._curvature.factor import is_sound
 from scsg_jax._curvature.metric import ABSENT, Fit, Metric, Site, Step, random_signs
 from scsg_jax._curvature.underflow import least_loss
 from scsg_jax._objective.finite_sum import FiniteSum

@@ -15,7 +15,7 @@ from jax import lax
 from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import where_rows
 from scsg_jax._basics.tree import PyTree, Scalar, is_traced, pytree, shape_of, static
-from scsg_jax._basics.xp import gather
+from scsg_jax._basics.xp import gather, on_cpu
 from scsg_jax._data.copies import Copies
 from scsg_jax._sampling.batches import (
     Batch,
@@ -46,6 +46,7 @@ class Pace(NamedTuple):
     chunk_rows: int
     block_bytes: int
     block_rows: int
+    chunk_outputs: int = 2**62  # the predictions of a chunk
 
 
 _CPU = Pace(chunk_bytes=2**21, chunk_rows=4096, block_bytes=2**18, block_rows=1024)  # fits a cache
@@ -54,11 +55,6 @@ _CACHE, _CACHE_LINE = 2**23, 64
 _WHOLE_VECTORS = 64  # rows; XLA's CPU kernels take four times as long for a chunk of an odd size
 _AT_ONCE = 2**26  # bytes
 _MASKED_STEPS = 256  # the longest block on an accelerator, which wastes half a block in a stage
-
-
-def on_cpu() -> bool:
-    """Whether to size the work for a CPU. Sizes change rounding and speed, nothing else."""
-    return jax.default_backend() == "cpu"
 
 
 def gather_rows(array: jax.Array, index: jax.Array) -> jax.Array:
@@ -134,6 +130,18 @@ class Data:
         """The same data for a program that reads all of it, if the host can call one."""
         return None
 
+    def for_its_kernels(self, tree: PyTree) -> PyTree:
+        """Arrays that the loss holds, placed so that each of many kernels need not move them."""
+        return tree
+
+    def for_its_steps(self, tree: PyTree) -> PyTree:
+        """Arrays that a run on this data computes with between its kernels."""
+        return tree
+
+    def shapes_from(self, program: Any, objective: Any, *others: Any) -> PyTree:
+        """Of what a `program` gives for an objective on this data, without compiling it."""
+        return program.compiled.eval_shape(objective, *others)
+
     def for_kernels(self) -> "Data":
         """What a compiled function needs in order to make sense of rows that it is handed."""
         return self
@@ -178,6 +186,12 @@ class Data:
     def take_for_kernel(self, picks: Examples) -> Examples:
         """`take`, in the form that a compiled function reads."""
         return self.take(picks)
+
+    def all_for_a_kernel(self, dtype: Any, size: int | None = None) -> Examples:
+        """Every example, and rows without weight up to `size`."""
+        n, size = self.size, size or self.size
+        weight = ((xp.iota(size) < n) * (size / n)).astype(dtype)
+        return self.take_for_kernel(Examples(xp.minimum(xp.iota(size), n - 1), weight))
 
     def for_a_kernel(self, chunk: Examples) -> Examples:
         """A chunk of `scan` in that form."""

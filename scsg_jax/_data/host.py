@@ -11,17 +11,20 @@ import numpy as np
 from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import pick
 from scsg_jax._basics.tree import PyTree, Scalar, flatten
-from scsg_jax._data.base import Carry, Data, Pace, Visit, on_cpu, run_steps
+from scsg_jax._basics.xp import on_cpu
+from scsg_jax._data.base import Carry, Data, Pace, Visit, run_steps
 from scsg_jax._data.padded import aligned
 from scsg_jax._data.reader import Reader
 from scsg_jax._data.sparse import Spans, SparseData, is_sparse
 from scsg_jax._runtime.control import to_host
 from scsg_jax._runtime.programs import Compiled
 from scsg_jax._runtime.tiles import padded
-from scsg_jax._sampling.batches import Batch, Draws, Examples
+from scsg_jax._sampling.batches import Batch, Draws, Examples, power_of_two
 
 # Large enough to hide a hundred calls of NumPy and the wait for a kernel.
-_PACE = Pace(chunk_bytes=2**25, chunk_rows=2**16, block_bytes=2**23, block_rows=2**12)
+_PACE = Pace(
+    chunk_bytes=2**25, chunk_rows=2**16, block_bytes=2**23, block_rows=2**12, chunk_outputs=2**19
+)
 _MOST_DRAWN = 2**15  # examples that are drawn at once for inner steps
 _SMALL_BYTES = 2**24  # an array up to this size is converted whole at the first read
 _MOST_COPIED = 2**30  # bytes
@@ -100,6 +103,16 @@ class HostData(Data):
     def in_place(self) -> Data | None:
         return _in_place(self) if on_cpu() else None
 
+    def for_its_kernels(self, tree: PyTree) -> PyTree:
+        return jax.device_put(tree)
+
+    def for_its_steps(self, tree: PyTree) -> PyTree:
+        return to_host(tree)
+
+    def shapes_from(self, program: Any, objective: Any, *others: Any) -> PyTree:
+        with xp.using_host():
+            return program(objective, *to_host(others))
+
     def for_kernels(self) -> Data:
         return (Data if self.entries is None else SparseData)(None, 0, 1, entries=self.entries)
 
@@ -109,6 +122,10 @@ class HostData(Data):
         weighted = self.weighted(picks)
         rows = self.arrays.read(weighted.index, self.spans)
         return weighted._replace(index=picks.index, rows=rows)
+
+    def all_for_a_kernel(self, dtype: Any, size: int | None = None) -> Examples:
+        """The kernel then serves any similar n."""
+        return super().all_for_a_kernel(dtype, power_of_two(self.size))
 
     def for_a_kernel(self, chunk: Examples) -> Examples:
         if self.spans is None:

@@ -8,8 +8,9 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from scsg_jax._basics.tree import PyTree, flatten, is_key, is_on_a_mesh, is_traced
+from scsg_jax._basics.xp import on_cpu
 from scsg_jax._data import sharded, sparse
-from scsg_jax._data.base import Data, on_cpu
+from scsg_jax._data.base import Data
 from scsg_jax._data.disk import disk_data
 from scsg_jax._data.host import HostData, HostDiskData, Table
 from scsg_jax._data.intake import Intake

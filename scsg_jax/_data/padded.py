@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from scsg_jax._basics.tree import PyTree, Scalar, pytree
-from scsg_jax._data.base import Data, on_cpu
+from scsg_jax._basics.xp import on_cpu
+from scsg_jax._data.base import Data
 
 _ALIGNMENT = 64  # bytes; XLA's CPU back end uses such a buffer where it lies
 _MOST_ROWS = 2**31 - 1

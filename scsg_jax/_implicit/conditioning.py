@@ -8,10 +8,10 @@ from collections.abc import Callable
 import jax
 
 from scsg_jax._basics import xp
-from scsg_jax._basics.algebra import norm_sq, ravel, select, zeros_like
+from scsg_jax._basics.algebra import norm_sq, ravel
 from scsg_jax._basics.tree import PyTree, Scalar, strong
 from scsg_jax._curvature.metric import Metric, random_signs
-from scsg_jax._runtime.control import while_loop
+from scsg_jax._runtime.control import cond, placeholder, traced_once, while_loop
 
 _AMPLIFIED = 1e3
 _AGREEMENT = 0.03
@@ -40,18 +40,16 @@ def confirmed(trial: Callable[[Scalar], tuple[PyTree, jax.Array]]) -> PyTree:
 
     A program holds only one copy of `trial`.
     """
-    if xp.on_host():
-        first, doubt = trial(False)
-        return jax.tree.map(_agreed, first, trial(True)[0]) if doubt else first
-    once = jax.jit(lambda again: strong(trial(again)))
+    once = traced_once(lambda again: strong(trial(again)))
 
     def attempt(loop: tuple) -> tuple:
         again, _, first = loop
         new, doubt = once(again)
-        return xp.bool_(True), doubt & ~again, select(again, jax.tree.map(_agreed, first, new), new)
+        agreed = cond(again, lambda: jax.tree.map(_agreed, first[0], new), lambda: new)
+        return xp.bool_(True), doubt & ~again, (agreed, doubt)
 
     no = xp.bool_(False)
-    return while_loop(lambda x: x[1], attempt, (no, ~no, zeros_like(once.eval_shape(no)[0])))[2]
+    return while_loop(lambda x: x[1], attempt, (no, ~no, placeholder(once, no)))[2][0]
 
 
 def _agreed(first: jax.Array, second: jax.Array) -> jax.Array:

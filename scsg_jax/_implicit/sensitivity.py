@@ -43,7 +43,7 @@ def pull(
 
     def enter(total: jax.Array, places: jax.Array, own: jax.Array) -> jax.Array:
         # Only copies repeat a row, and a program's padding.
-        once = xp.on_host() and objective.data.copies is None
+        once = xp.known(objective.data.copies is None)
         return xp.scatter(total, places, own.astype(total.dtype), "set" if once else "add")
 
     def visit(total: Inputs, chunk: Examples, spare: PyTree) -> Inputs:

@@ -8,34 +8,13 @@ import jax
 import jax.numpy as jnp
 
 from scsg_jax._basics import xp
+from scsg_jax._basics.rows import masked, row_dots, row_sums
 from scsg_jax._basics.tree import Constant, PyTree
-from scsg_jax._runtime.control import each
+from scsg_jax._runtime.control import each, in_a_program
 from scsg_jax._runtime.tiles import by_tiles
 from scsg_jax._tracing.derivatives import modes_of
 from scsg_jax._tracing.functions import Function
 from scsg_jax._tracing.unfused import unfused
-
-_SHORT = 12
-
-
-def row_sums(x: jax.Array) -> jax.Array:
-    """The sum over the last axis. A short one is written out, so that it needs no kernel."""
-    if x.shape[-1] == 1:
-        return x[..., 0]
-    if xp.on_host():
-        return xp.einsum("...k->...", x)
-    if x.shape[-1] > _SHORT:
-        return x.sum(axis=-1)
-    return functools.reduce(jnp.add, jnp.unstack(x, axis=-1))
-
-
-def row_dots(a: jax.Array, b: jax.Array) -> jax.Array:
-    """The dot product of each row of `a` with that of `b`.
-
-    With only `b` mapped, jaxlib 0.10.2 on a CPU gives wrong values if it fuses this sum with what
-    broadcasts it back. The `where` keeps them apart.
-    """
-    return row_sums(a * b if xp.on_host() else jnp.where(a == 0, 0, a * b))
 
 
 class Expansion(NamedTuple):
@@ -92,7 +71,7 @@ def expand(link: Function, z: jax.Array, targets: PyTree, tile: int) -> Expansio
         def one(v: jax.Array) -> jax.Array:
             return by_tiles(_product, tile, (z, targets, v), link)
 
-        return (each if xp.on_host() else unfused(each))(one, stack)
+        return in_a_program(unfused, each)(one, stack)
 
     def hessians() -> jax.Array:
         units = xp.eye(z.shape[1], dtype=z.dtype)[:, None]
@@ -131,7 +110,7 @@ def expand_softmax(z: jax.Array, labels: jax.Array, num_classes: int, tile: int)
     values, residuals, p, rest, own = by_tiles(_softmax, tile, (z, labels), Constant(num_classes))
 
     def product(v: jax.Array) -> jax.Array:
-        mine = row_sums(v * own if xp.on_host() else jnp.where(own, v, 0))[..., None]
+        mine = row_sums(masked(own, v))[..., None]
         return p * (v - mine - row_dots(residuals, v)[..., None])
 
     def hessians() -> jax.Array:

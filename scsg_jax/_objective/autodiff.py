@@ -25,7 +25,7 @@ from scsg_jax._objective.finite_sum import (
     Secant,
     Structure,
 )
-from scsg_jax._runtime.tiles import joined, padded
+from scsg_jax._runtime.tiles import over_directions
 from scsg_jax._sampling.batches import Examples
 from scsg_jax._tracing.codes import codes_of
 from scsg_jax._tracing.cost import Cost, cost_of
@@ -136,23 +136,20 @@ class AutodiffSum(FiniteSum):
         return self.call(_inspect, examples, params, stack, directions=_count(stack))
 
     def products(self, params: PyTree, examples: Examples, secant: Secant, width: int) -> Products:
-        if not xp.on_host() and len(examples.index) <= self.rows_at_once(width):
-            return _linearized(examples, self, params, secant)
         small = sum(x.size for x in jax.tree.leaves(params)) == width
-        call = functools.partial(self.call, most=2**30 if small else 256, directions=width)
 
-        def products(stack: PyTree) -> tuple[PyTree, jax.Array]:
-            count, found = _count(stack), []
-            if not xp.on_host():
-                slopes, images = call(_products, examples, params, secant, stack, directions=count)
-                return images, slopes.T
-            for start in range(0, count, width):
-                part = padded(pick(stack, slice(start, start + width)), width)
-                slopes, images = call(_products, examples, params, secant, part)
-                found.append((images, slopes.T))
-            return joined(found, count)
+        def by_kernel(stack: PyTree) -> tuple[PyTree, jax.Array]:
+            call = functools.partial(self.call, most=2**30 if small else 256)
+            slopes, images = call(
+                _products, examples, params, secant, stack, directions=_count(stack)
+            )
+            return images, slopes.T
 
-        return products
+        def linearized() -> Products:
+            return _linearized(examples, self, params, secant)
+
+        fits = len(examples.index) <= self.rows_at_once(width)
+        return over_directions(by_kernel, width, linearized if fits else None)
 
     def hessian_times(
         self, params: PyTree, direction: PyTree, examples: Examples, link: None = None

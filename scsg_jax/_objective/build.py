@@ -37,7 +37,6 @@ from scsg_jax._objective.linear import LinearSum
 from scsg_jax._penalties.base import Mask, Penalty, checked_penalty
 from scsg_jax._penalties.combined import bound_sum
 from scsg_jax._penalties.smooth import Smooth, added_to
-from scsg_jax._runtime.control import to_host
 from scsg_jax._sampling.batches import power_of_two
 from scsg_jax._tracing.codes import codes_of
 from scsg_jax._tracing.convexity import is_convex
@@ -77,11 +76,9 @@ class Terms(NamedTuple):
     ) -> FiniteSum:
         data = with_weights(load(self.intake, access), self.intake.weights, dtype, weighting)
         if (copies := self.intake.copies) is not None:
-            copies = to_host(copies) if data.on_host else copies
+            copies = data.for_its_steps(copies)
             data = dataclasses.replace(data, size=data.size * copies.count, copies=copies)
-        loss, penalty = self.loss, self.penalty
-        if data.on_host:  # where each of many kernels would move the loss's arrays again
-            loss, penalty = jax.device_put(loss), to_host(penalty)
+        loss, penalty = data.for_its_kernels(self.loss), data.for_its_steps(self.penalty)
         kind = LinearSum if isinstance(self.loss, HeldLoss) else AutodiffSum
         objective: FiniteSum = kind(data, penalty, loss, has_tol, self.dtypes, np.False_)
         objective = dataclasses.replace(objective, may_have_saddles=not self.is_convex)

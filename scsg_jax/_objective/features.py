@@ -6,13 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from scsg_jax._basics import xp
-from scsg_jax._basics.xp import gather, matmul
-from scsg_jax._data.base import on_cpu
+from scsg_jax._basics import rows, xp
+from scsg_jax._basics.xp import gather
 from scsg_jax._data.sparse import Tile
 
 _FEW_OUTPUTS = 4  # up to which a gather for each beats one gather of short rows
-_LANES = 8
 
 
 class Dense(NamedTuple):
@@ -20,34 +18,15 @@ class Dense(NamedTuple):
 
     def dot(self, coef: jax.Array) -> jax.Array:
         """A coefᵀ, from (K, d) to (b, K)."""
-        if xp.on_host():
-            # Few outputs are laid out one after another, which is how NumPy works on them fastest.
-            return (coef @ self.matrix.T).T if len(coef) <= _LANES else self.matrix @ coef.T
-        if len(self.matrix) == 1:
-            return matmul(coef, self.matrix[0])[None]
-        # A CPU's kernels take twice as long for a number of outputs that fills no whole register.
-        spare = -len(coef) % _LANES if on_cpu() and len(coef) > _FEW_OUTPUTS else 0
-        return matmul(self.matrix, xp.pad(coef, ((0, spare), (0, 0))).T)[:, : len(coef)]
+        return rows.times_transposed(self.matrix, coef)
 
     def transpose_dot(self, residuals: jax.Array) -> jax.Array:
         """residualsᵀ A, from (b, K) to (K, d)."""
-        if len(self.matrix) == 1:
-            return residuals.T * self.matrix
-        # Left to fold this transpose into the product, XLA's CPU back end picks a slower kernel.
-        return matmul(xp.barrier(residuals.T), self.matrix)
-
-    def gram(self, weights: jax.Array) -> jax.Array:
-        """Aᵀ diag(weights) A, for weights that are not negative."""
-        if not xp.on_host():
-            return self.transpose_dot(self.matrix * weights[:, None])
-        rows = self.matrix * np.sqrt(weights)[:, None]
-        return rows.T @ rows  # of which NumPy computes only half
+        return rows.transposed_times(residuals, self.matrix)
 
     def extents(self) -> jax.Array:
         """The largest magnitude in each column."""
-        if xp.on_host():
-            return xp.maximum(self.matrix.max(axis=0), -self.matrix.min(axis=0))
-        return abs(self.matrix).max(axis=0)
+        return rows.column_maxima(self.matrix)
 
     def squared(self, units: jax.Array) -> "Dense":
         return Dense((self.matrix / units) ** 2)

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import add, add_scale, norm_sq, pick, sub, zeros_like
 from scsg_jax._basics.tree import PyTree, Scalar, pytree, static, working_dtype
-from scsg_jax._data.base import Data, Visit, on_cpu
-from scsg_jax._objective import calls
+from scsg_jax._basics.xp import on_cpu
+from scsg_jax._data import calls
+from scsg_jax._data.base import Data, Visit
 from scsg_jax._objective.centre import Centre
-from scsg_jax._objective.total import Total
 from scsg_jax._objective.view import Anchor, Objective, variance_reduced
 from scsg_jax._penalties.base import Penalty
 from scsg_jax._penalties.pulled import Pulled
@@ -360,9 +360,9 @@ class FiniteSum(Objective):
 
     @property
     def most_in_a_chunk(self) -> int:
-        """The host's large chunks are also bounded for a model with many predictions in a row."""
-        rows = max(256, self.data.least_chunk, _PREDICTIONS // max(1, self.structure.outputs))
-        return min(rows, self.rows_at_once()) if xp.on_host() else self.rows_at_once()
+        """Large chunks are also bounded for a model with many predictions in a row."""
+        rows = self.data.pace.chunk_outputs // max(1, self.structure.outputs)
+        return min(max(256, self.data.least_chunk, rows), self.rows_at_once())
 
     def mean(
         self,
@@ -372,22 +372,8 @@ class FiniteSum(Objective):
         most: int | None = None,
     ) -> PyTree:
         """The mean over `batch` of a `function` that returns weighted means over a chunk."""
-
-        def visit(total: Any, chunk: Examples, _: jax.Array) -> Total:
-            term = function(chunk)
-            return (total or Total.like(term, self.data, batch)).add(term)
-
-        start, most = None, min(most or 2**30, self.most_in_a_chunk)
-        if not xp.on_host():
-            function = jax.jit(function)  # traced once, for its shapes and for the loop
-            start = Total.like(function.eval_shape(self._chunk(batch, most)), self.data, batch)
-        return self.data.scan(batch, visit, start, keep, most).sum  # type: ignore[union-attr]
-
-    def _chunk(self, batch: Batch, most: int | None) -> Examples:
-        """The shapes of one."""
-        positions = jax.ShapeDtypeStruct((self.data.chunk_of_batch(batch, most),), jnp.int32)
-        return jax.eval_shape(
-            lambda at: self.data.take(Data.chunk_of(self.everything(), at)[0]), positions
+        return calls.mean(
+            self.data, function, batch, keep, min(most or 2**30, self.most_in_a_chunk)
         )
 
     def make_anchor(self, params: PyTree, grad: PyTree, value: jax.Array, batch: Batch) -> Anchor:

@@ -8,8 +8,10 @@ import jax
 
 from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import largest, pick
+from scsg_jax._basics.rows import row_dots, row_sums
 from scsg_jax._basics.tree import PyTree, Scalar, pytree, working_dtype
-from scsg_jax._losses.expansion import Expansion, row_dots, row_sums
+from scsg_jax._data.sparse import is_sparse
+from scsg_jax._losses.expansion import Expansion
 from scsg_jax._losses.linear import PairwiseLoss
 from scsg_jax._objective.centre import Centre, LinearCentre, pilot_rows, typical
 from scsg_jax._objective.dual import Dual
@@ -83,7 +85,7 @@ class LinearSum(FiniteSum):
         dtype, entries = working_dtype(params), self.data.entries
         if isinstance(self.loss, PairwiseLoss):
             return differences(features[0], features[1], self.loss.num_items, dtype)
-        if entries is not None and xp.on_host():
+        if is_sparse(features):
             return Compressed(features.astype(dtype, copy=False))
         if entries is not None:
             shape = len(examples.index), entries.num_columns
@@ -115,7 +117,7 @@ class LinearSum(FiniteSum):
         return z if offset is None else z + xp.asarray(offset, z.dtype).reshape(len(z), -1)
 
     def _expand(self, z: jax.Array, targets: PyTree) -> Expansion:
-        entries = _FEW if xp.on_host() and self.size * z.shape[1] <= 2 * _FEW else _MANY
+        entries = _FEW if xp.known(self.size * z.shape[1] <= 2 * _FEW) else _MANY
         return self.function.expand(z, targets, max(64, entries // z.shape[1]))
 
     def link_at(self, params: PyTree, examples: Examples) -> Expansion:

@@ -215,4 +215,4 @@ def _only(tree: PyTree, flags: Sequence[bool]) -> PyTree:
 
 
 def _array(number: Scalar, params: PyTree) -> jax.Array:
-    return xp.asarray(number, working_dtype(params)) if xp.on_host() else jnp.asarray(number)
+    return xp.weak(number, working_dtype(params))

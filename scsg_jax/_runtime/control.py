@@ -42,9 +42,14 @@ def repeat(count: Any, step: Callable[[Any, T], T], value: T) -> T:
     return value
 
 
+def is_known(condition: Any) -> bool:
+    """Whether a branch on `condition` is taken now, so that its sides may differ in shape."""
+    return xp.on_host() or isinstance(condition, bool)
+
+
 def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """For branches that do not read the data; see `when`."""
-    if xp.on_host() or isinstance(condition, bool):
+    if is_known(condition):
         return if_true() if condition else if_false()
     return lax.cond(condition, if_true, if_false)
 
@@ -61,7 +66,7 @@ def when(condition: Any, function: Callable[[T], T], operand: T) -> T:
     not, and is skipped when no lane needs it. The barrier stops the compiler from moving the work
     out of that loop.
     """
-    if xp.on_host() or isinstance(condition, bool):
+    if is_known(condition):
         return function(operand) if condition else operand
 
     def once(loop: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
@@ -78,8 +83,8 @@ def only_if(condition: Any, function: Callable[[Any], T], operand: Any) -> T | N
     """
     if xp.on_host():
         return function(operand) if condition else None
-    once = jax.jit(lambda x: strong(function(x)))  # traced once, for its shapes and for the call
-    both = strong(operand), zeros_like(once.eval_shape(strong(operand)))
+    once = traced_once(lambda x: strong(function(x)))
+    both = strong(operand), placeholder(once, strong(operand))
     return when(condition, lambda both: (both[0], once(both[0])), both)[1]
 
 
@@ -90,6 +95,33 @@ def each(function: Callable[..., T], *stacks: Any) -> T:
     leaves, structure = flatten(stacks)
     results = [function(*structure.unflatten(members)) for members in zip(*leaves, strict=True)]
     return jax.tree.map(lambda *x: np.array(x), *results)
+
+
+def in_turn(function: Callable[[Any], T], stack: jax.Array, at_once: int) -> T:
+    """The same in bounded memory, for so many members `at_once`."""
+    if xp.on_host():
+        return each(function, stack)
+    return lax.map(function, stack, batch_size=min(at_once, len(stack)))
+
+
+def in_a_program(transform: Callable[[Any], Any], function: Callable[..., T]) -> Callable[..., T]:
+    """`transform(function)`, for a `transform` that changes only how it is compiled."""
+    return function if xp.on_host() else transform(function)
+
+
+def traced_once(function: Callable[..., T]) -> Callable[..., T]:
+    """For a function that a program calls several times with the same shapes."""
+    return in_a_program(jax.jit, function)
+
+
+def placeholder(function: Any, *args: Any) -> Any:
+    """What a loop carries until it has a result of a compiled `function`: zeros, or None."""
+    return None if xp.on_host() else zeros_like(function.eval_shape(*args))
+
+
+def for_many_kernels(tree: T) -> T:
+    """The same arrays, held so that a kernel need not copy them at each call."""
+    return jax.device_put(tree) if xp.on_host() else tree
 
 
 def to_host(tree: T) -> T:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from scsg_jax._basics import xp
-from scsg_jax._basics.algebra import zeros_like
+from scsg_jax._basics.algebra import pick, zeros_like
 from scsg_jax._basics.tree import PyTree, flatten
 from scsg_jax._runtime.control import to_host
 from scsg_jax._runtime.programs import Compiled
@@ -51,6 +51,24 @@ def by_tiles(function: Callable[..., Any], size: int, rows: PyTree, *others: Any
     if not xp.on_host():
         return function(rows, *others)
     return joined(tile_results(function, size, rows, *others), len(jax.tree.leaves(rows)[0]))
+
+
+def over_directions(
+    function: Callable[[PyTree], PyTree], width: int, prepared: Callable[[], Any] | None
+) -> Callable[[PyTree], PyTree]:
+    """A `function` of stacked directions, which the host calls for `width` of them at a time.
+
+    A program takes `prepared()` in its place, if there is one: it does their common work once.
+    """
+    if not xp.on_host():
+        return function if prepared is None else prepared()
+
+    def call(stack: PyTree) -> PyTree:
+        count = len(jax.tree.leaves(stack)[0])
+        parts = (pick(stack, slice(k, k + width)) for k in range(0, count, width))
+        return joined([function(padded(part, width)) for part in parts], count)
+
+    return call
 
 
 def folded(

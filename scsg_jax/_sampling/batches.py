@@ -9,6 +9,7 @@ import numpy as np
 from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import select
 from scsg_jax._basics.counter import word
+from scsg_jax._basics.rows import weighted_means
 from scsg_jax._basics.tree import PyTree, Scalar, is_traced, pytree, static
 from scsg_jax._runtime.settings import relaxed
 from scsg_jax._sampling import prng
@@ -41,11 +42,7 @@ class Examples(NamedTuple):
 
     def means(self, rows: list[jax.Array] | jax.Array) -> jax.Array:
         """The weighted mean of each of several rows that have a number for each example."""
-        if xp.on_host():
-            return self.mean(xp.asarray(rows).T)
-        if isinstance(rows, list):  # stacking them would cost more than summing them
-            return xp.stack([self.weigh(x).sum() for x in rows]) / len(self.index)
-        return self.weigh(rows.T).sum(axis=0) / len(self.index)
+        return weighted_means(rows, self.weight)
 
     def weigh(self, values: jax.Array) -> jax.Array:
         """Multiplies each example's entry of `values` by its weight."""

@@ -86,8 +86,7 @@ def vary(words: jax.Array, number: Scalar) -> jax.Array:
 
 
 def _wrap(words: jax.Array) -> jax.Array:
-    """On the host, a key is just its two words."""
-    return words if xp.on_host() else jax.random.wrap_key_data(words, impl=_IMPL)
+    return xp.typed_key(words, _IMPL)
 
 
 def _mix(x: jax.Array) -> jax.Array:

@@ -18,7 +18,7 @@ from scsg_jax._basics.tree import (
     widen,
     working_dtype,
 )
-from scsg_jax._data.base import on_cpu
+from scsg_jax._basics.xp import on_cpu
 from scsg_jax._data.load import Access, is_local
 from scsg_jax._implicit import sensitivity
 from scsg_jax._implicit.inputs import Inputs, is_empty, merged, relative, those_of

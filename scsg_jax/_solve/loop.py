@@ -12,12 +12,12 @@ import jax
 from jax.tree_util import Partial
 
 from scsg_jax._basics import counter, xp
-from scsg_jax._basics.algebra import all_finite, blend, cast_like, zeros_like
+from scsg_jax._basics.algebra import all_finite, blend, cast_like
 from scsg_jax._basics.tree import Constant, PyTree, is_float, strong, widen, working_dtype
 from scsg_jax._methods.interface import Cached, Method, Stage
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._objective.view import Anchor
-from scsg_jax._runtime.control import choose, program, when, while_loop, while_noted
+from scsg_jax._runtime.control import choose, placeholder, program, when, while_loop, while_noted
 from scsg_jax._runtime.programs import Compiled
 from scsg_jax._sampling import prng
 from scsg_jax._sampling.batches import Draws, Examples
@@ -92,10 +92,8 @@ def open_run(
             return xp.full(shape, xp.nan if is_float(like) else 0, like.dtype)
 
         history = jax.tree.map(blank, _history_shapes(state, metrics))
-    stage: Any = None
     cache = strong(_apart(method.init(objective, widen(state.params)))[1])
-    if not xp.on_host():
-        stage = zeros_like(_begin.compiled.eval_shape(objective, method, state, limits.tol, cache))
+    stage: Any = placeholder(_begin.compiled, objective, method, state, limits.tol, cache)
     has_gap = Constant(method.stops_by_itself or _gives_a_gap(objective, method, stage))
     stage = None if stage is None or stage.length is None else stage
     unknown = xp.full((), xp.nan, working_dtype(state.params))

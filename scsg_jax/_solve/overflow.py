@@ -6,9 +6,9 @@ from scsg_jax._basics import xp
 from scsg_jax._basics.tree import PyTree, widen
 from scsg_jax._methods.auto.escape import jittered
 from scsg_jax._objective.finite_sum import FiniteSum
-from scsg_jax._runtime.control import program, to_host
+from scsg_jax._runtime.control import program
 from scsg_jax._sampling.batches import Examples
-from scsg_jax._solve.placement import Placement
+from scsg_jax._solve.placement import where_the_data_is
 from scsg_jax._state import State
 
 
@@ -17,12 +17,7 @@ def overflowing_row(objective: FiniteSum, state: State, within: float) -> int | 
 
     A run that such a row has stopped lies against the edge of its domain, so one of them is beyond.
     """
-    if objective.data.on_host:
-        with xp.using_host():
-            row = _first(objective, *to_host((state.params, state.seed)), within)
-    else:
-        place = Placement.of(state.params, objective)
-        row = place.call(_first, objective, state.params, state.seed, within)
+    row = where_the_data_is(_first, objective, state.params, state.seed, within)
     return int(row) if int(row) < int(objective.size) else None
 
 

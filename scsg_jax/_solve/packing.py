@@ -98,7 +98,7 @@ class Packing(NamedTuple):
         penalty = jax.tree.map(strength, objective.penalty, is_leaf=lambda x: type(x) is PerArray)
         packed = dataclasses.replace(
             objective,
-            function=jax.device_put(loss) if objective.data.on_host else loss,
+            function=objective.data.for_its_kernels(loss),
             penalty=dataclasses.replace(penalty, masks=(mask,)),
             dtypes=tuple(objective.dtypes[k] for k in firsts),
         )

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from scsg_jax._basics import internals
+from scsg_jax._basics import internals, xp
 from scsg_jax._basics.tree import (
     PyTree,
     flatten,
@@ -25,6 +25,8 @@ from scsg_jax._basics.tree import (
     varying_axes,
 )
 from scsg_jax._data.sharded import automatic
+from scsg_jax._objective.finite_sum import FiniteSum
+from scsg_jax._runtime.control import to_device, to_host
 from scsg_jax._runtime.settings import as_the_user
 from scsg_jax._solve.result import Result
 from scsg_jax._solve.varying import on_each_device
@@ -137,3 +139,14 @@ class Placement(NamedTuple):
         state = self.restore_state(result.state)
         average = self.restore(result.average_params)
         return dataclasses.replace(result, params=state.params, average_params=average, state=state)
+
+
+def where_the_data_is(
+    function: Callable[..., T], objective: FiniteSum, params: PyTree, *others: Any
+) -> T:
+    """`function(objective, params, *others)`, on the host or on the mesh, as JAX arrays."""
+    if not objective.data.on_host:
+        return Placement.of(params, objective).call(function, objective, params, *others)
+    with xp.using_host():
+        point = jax.tree.map(lambda x: np.asarray(x, jax.typeof(x).dtype), params)
+        return to_device(function(objective, point, *to_host(others)))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from scsg_jax._basics import checks, pairs, xp
+from scsg_jax._basics import checks, pairs
 from scsg_jax._basics.tree import (
     Loss,
     PyTree,
@@ -18,7 +18,8 @@ from scsg_jax._basics.tree import (
     under_jit,
     working_dtype,
 )
-from scsg_jax._data.base import Weighting, on_cpu
+from scsg_jax._basics.xp import on_cpu
+from scsg_jax._data.base import Weighting
 from scsg_jax._data.intake import Intake
 from scsg_jax._data.load import Access, is_local
 from scsg_jax._data.resolution import blurred_column
@@ -28,7 +29,6 @@ from scsg_jax._methods.interface import HostMethod, Method
 from scsg_jax._objective.build import CHECKED_ROWS, Terms, as_arrays, checked_terms
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._penalties.base import Penalty
-from scsg_jax._runtime.control import to_host
 from scsg_jax._solve import loop
 from scsg_jax._solve.limits import Limits, Options
 from scsg_jax._solve.placement import Placement
@@ -186,11 +186,7 @@ def check_state(state: Any) -> State:
 def check_memory(problem: Problem, state: State) -> None:
     """Raises if `state` comes from a method that remembers other things."""
     arguments = problem.objective, problem.method, state.params, state.seed
-    if problem.objective.data.on_host:
-        with xp.using_host():
-            wanted = loop.first_state(problem.objective, *to_host(arguments[1:]))
-    else:
-        wanted = loop.first_state.compiled.eval_shape(*arguments)
+    wanted = problem.objective.data.shapes_from(loop.first_state, *arguments)
 
     def layout(memory: PyTree) -> Any:
         return jax.tree.structure(memory), [x.shape for x in jax.tree.leaves(memory)]

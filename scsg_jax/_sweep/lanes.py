@@ -16,7 +16,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from scsg_jax._basics.algebra import pick
 from scsg_jax._basics.tree import PyTree, flatten
-from scsg_jax._data.base import on_cpu
+from scsg_jax._basics.xp import on_cpu
 from scsg_jax._data.disk import DiskData
 from scsg_jax._data.sharded import automatic
 from scsg_jax._methods.interface import Method

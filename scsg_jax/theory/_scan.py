@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from scsg_jax._basics import checks, pairs
 from scsg_jax._basics.tree import Loss, PyTree, is_traced, under_jit, widen, working_dtype
 from scsg_jax._data.load import Access
+from scsg_jax._data.total import Total
 from scsg_jax._objective.build import checked_terms
 from scsg_jax._objective.finite_sum import FiniteSum
-from scsg_jax._objective.total import Total
 from scsg_jax._runtime.control import program
 from scsg_jax._sampling.batches import Examples, sample_subset
 from scsg_jax._solve.placement import Placement

@@ -109,6 +109,19 @@ def test_every_way_to_write_an_import_is_seen(source):
     assert [name for _, name in imported(source, "scsg_jax._solve")] == ["scsg_jax._methods.auto"]
 
 
+def naming(files, word):
+    return {x.as_posix() for x in files if word in (PACKAGE.parent / x).read_text("utf-8")}
+
+
+def test_only_the_runtime_the_data_and_what_starts_a_run_know_of_the_host(files):
+    above = {
+        x
+        for x in naming(files, "on_host")
+        if x.split("/")[1] not in ("_basics", "_runtime", "_data")
+    }
+    assert above == {f"scsg_jax/_solve/{x}.py" for x in ("implicit", "placement", "run")}
+
+
 def test_what_jax_does_not_document_is_called_from_one_module(files):
     names = {"debug_info", "get_bind_params", "call_wrapped", "ctx", "source_info", "eval_jaxpr"}
     names |= {"manual_axis_type", "eval_context", "inner_aval", "effects", "jaxpr", "config"}

@@ -46,12 +46,8 @@ class Model(NamedTuple):
     def of(
         objective: FiniteSum, params: PyTree, grad: PyTree, metric: Metric, secant: Secant
     ) -> "Model":
-        """With all the data. The host adds rows without weight, so that a similar n fits."""
-        n, data = objective.size, objective.data
-        size = power_of_two(n) if xp.on_host() else n
-        weight = (xp.iota(size) < n) * (size / n)
-        picks = Examples(xp.minimum(xp.iota(size), n - 1), weight.astype(working_dtype(grad)))
-        rows = data.take_for_kernel(picks)
+        """With all the data."""
+        rows = objective.data.all_for_a_kernel(working_dtype(grad))
         objective = objective.centred(objective.centre.simplified()).for_kernels()
         return Model(objective, params, grad, metric, rows, secant)
 

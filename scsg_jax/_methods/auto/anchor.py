@@ -56,7 +56,7 @@ class Measurement(NamedTuple):
     def at(self, params: PyTree, with_origin: Scalar = False) -> Survey:
         objective, plan, n = self.objective, self.plan, self.objective.size
         layout = plan.curvature.layout
-        skims_all = xp.on_host() and plan.first_batch == n and not self.surveys
+        skims_all = plan.first_batch == n and xp.known(negated(self.surveys))
         if skims_all and isinstance(plan.rented, GaussNewton):
             return _with_the_jacobian(objective, plan.rented, params, layout)
         guide = self.guide._replace(origin=objective.centre.to_local(self.guide.origin))

@@ -8,11 +8,11 @@ import optax
 
 from scsg_jax._basics.logic import both
 from scsg_jax._basics.tree import PyTree, Scalar
+from scsg_jax._basics.xp import on_cpu
 from scsg_jax._curvature import effects
 from scsg_jax._curvature.fisher import Fisher
 from scsg_jax._curvature.gauss_newton import GaussNewton
 from scsg_jax._curvature.models import Model, Whole, is_wide, may_be_whole, model_for, without_pool
-from scsg_jax._data.base import on_cpu
 from scsg_jax._methods.auto import proximal
 from scsg_jax._methods.auto.inner import most_drawn
 from scsg_jax._methods.auto.state import CurvatureState

@@ -6,12 +6,15 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from scsg_jax._basics import precision, xp
 from scsg_jax._basics.tree import Constant, PyTree
+from scsg_jax._data.base import Data
+from scsg_jax._data.total import Total
 from scsg_jax._runtime.control import to_host
 from scsg_jax._runtime.tiles import compiled, folded
-from scsg_jax._sampling.batches import Examples
+from scsg_jax._sampling.batches import Batch, Everything, Examples
 
 TILE_ROWS = 4096
 _TILE_BYTES = 2**21
@@ -20,6 +23,26 @@ _TILES = (64, 16), (2048, 256), (2**15, TILE_ROWS)  # the most rows in a tile, u
 _LONG_PASS = 2**16, 2**24, 2**20  # rows, bytes or operations, from which tiles cost too much
 
 Kernel = Callable[..., tuple[PyTree, PyTree]]
+
+
+def mean(
+    data: Data, function: Callable[[Examples], PyTree], batch: Batch, keep: bool, most: int
+) -> PyTree:
+    """Over `batch`, of a `function` that returns weighted means over a chunk of `most` rows."""
+
+    def visit(total: Any, chunk: Examples, _: jax.Array) -> Total:
+        term = function(chunk)
+        return (total or Total.like(term, data, batch)).add(term)
+
+    def chunk_at(positions: jax.Array) -> Examples:
+        return data.take(Data.chunk_of(Everything(data.count, data.size), positions)[0])
+
+    start = None
+    if not xp.on_host():
+        function = jax.jit(function)  # traced once, for its shapes and for the loop
+        positions = jax.ShapeDtypeStruct((data.chunk_of_batch(batch, most),), jnp.int32)
+        start = Total.like(function.eval_shape(jax.eval_shape(chunk_at, positions)), data, batch)
+    return data.scan(batch, visit, start, keep, most).sum  # type: ignore[union-attr]
 
 
 def in_tiles(
