@@ -46,7 +46,7 @@ class Contest:
         self.arguments = jax.block_until_ready(jax.device_put((model.data, model.weights)))
         self.model = model._replace(data=None, weights=None)
         self.stages: int | None = None
-        self.ours = self._mapped(self._ours)
+        self.ours = self._mapped(lambda *x: self.solve(*x).params)
         self.lbfgs = self._mapped(self._lbfgs, 0)
 
     def hindsight(self, ends: Sequence[Any]) -> tuple[np.ndarray, Callable[[Any], float]]:
@@ -89,6 +89,13 @@ class Contest:
         self.stages = int(result.num_stages)
         return target
 
+    def solve(self, data: Any, weights: Any) -> sj.Result:
+        model = self.model
+        penalty = sj.penalties.l2(model.l2) if model.l2 else None
+        options = {"penalty": penalty, "weights": weights}
+        options |= {"num_stages": self.stages} if self.stages else {"max_passes": model.budget}
+        return sj.minimize(model.loss, model.start, data, key=KEY, **options)
+
     def value(self, params: Any) -> float:
         return float(self._objective(*self.arguments, params))
 
@@ -100,13 +107,6 @@ class Contest:
         losses = jax.vmap(self.model.loss, (None, 0))(params, data)
         squares = sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(params))
         return jnp.average(losses, weights=weights) + self.model.l2 / 2 * squares
-
-    def _ours(self, data: Any, weights: Any) -> Any:
-        model = self.model
-        penalty = sj.penalties.l2(model.l2) if model.l2 else None
-        options = {"penalty": penalty, "weights": weights}
-        options |= {"num_stages": self.stages} if self.stages else {"max_passes": model.budget}
-        return sj.minimize(model.loss, model.start, data, key=KEY, **options).params
 
     def _lbfgs(self, data: Any, weights: Any, target: jax.Array) -> Any:
         """It stops at `target`, at the budget, or after `PATIENCE` steps in a row without gain."""

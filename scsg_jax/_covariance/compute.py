@@ -191,7 +191,9 @@ def _is_near(
     slopes_sq, curvature = objective.over(batch, _squares, params, probes)
     grad, allowed = objective.with_ridge(params, seen.grad), _FAR
     if batch.size < objective.size:  # whose own minimum is elsewhere
-        allowed += 3 * xp.fmax(seen.weight_sq, 1) * (optax.tree.size(params) + 5) / batch.size
+        allowed += (
+            3 * xp.fmax(seen.mean("weight_sq"), 1) * (optax.tree.size(params) + 5) / batch.size
+        )
     excess = vdot(grad, metric.solve(grad)) - metric.rounding(params, objective.dtypes)
     return excess * curvature <= allowed * slopes_sq
 

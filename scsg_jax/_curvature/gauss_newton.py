@@ -16,7 +16,7 @@ from scsg_jax._basics.xp import matmul
 from scsg_jax._curvature.factor import factoring_cost, inverse_root, is_sound
 from scsg_jax._curvature.fisher import LEAST_RATIO, Factored
 from scsg_jax._curvature.metric import Fit, Site
-from scsg_jax._curvature.survey import Survey, moments
+from scsg_jax._curvature.survey import Means, Survey
 from scsg_jax._objective import outputs
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import while_loop
@@ -65,7 +65,7 @@ def first_basis(point: jax.Array) -> jax.Array:
 def measure(objective: FiniteSum, batch: Batch, params: PyTree, basis: jax.Array) -> Seen:
     def look(chunk: Examples) -> tuple[outputs.Linearised, jax.Array]:
         values, found = objective.call(outputs.linearised, chunk, params, basis, directions=size)
-        return found, chunk.means([*moments(values), values])
+        return found, Means.of(values, values).over(chunk)
 
     size = len(basis)
     most = objective.rows_at_once(size)
@@ -76,9 +76,8 @@ def measure(objective: FiniteSum, batch: Batch, params: PyTree, basis: jax.Array
         matrix = matrix + matmul(basis * ravel(objective.ridge_diagonal(params))[0], basis.T)
     diagonal = xp.diagonal_of(matrix)
     variation = xp.where(diagonal > 0, squares / diagonal, 0).sum()
-    means = xp.pack([*means, variation], means.dtype)
     survey = Survey(params, ravel(params)[1](grad), means, xp.asarray(batch.size, xp.int32), None)
-    return Seen(survey, basis, matrix)
+    return Seen(survey.with_mean("variation", variation), basis, matrix)
 
 
 class GaussNewton(NamedTuple):

@@ -11,7 +11,7 @@ from scsg_jax._basics.tree import PyTree, Scalar, working_dtype
 from scsg_jax._curvature.metric import SECANT_SHARE
 from scsg_jax._curvature.pool import Pool
 from scsg_jax._data.total import Total
-from scsg_jax._objective.finite_sum import FiniteSum, Secant
+from scsg_jax._objective.finite_sum import TINY, FiniteSum, Secant
 from scsg_jax._runtime.control import when
 from scsg_jax._sampling.batches import Batch, Everything, Examples
 
@@ -52,60 +52,104 @@ class Layout(NamedTuple):
     keeps: bool = False  # whether a linear model's examples bring their residuals along
     least: int | None = None  # if given, a batch uses no more slots than this or an eighth of it
 
+    def empty(self, objective: FiniteSum, params: PyTree) -> Pool | None:
+        kept = objective.example_grad_shapes(params) if self.keeps else None
+        return Pool.empty(self.slots, kept) if self.slots else None
+
     def in_use(self, batch_size: Scalar) -> Scalar:
         """A small batch has a large sampling error, so a rough Hessian serves it."""
         wanted = self.slots if self.least is None else xp.maximum(batch_size >> 3, self.least)
         return xp.minimum(xp.minimum(wanted, self.slots), batch_size)
 
 
+class Means(NamedTuple):
+    """What a survey averages over its examples, in the order in which it holds them.
+
+    Attributes:
+        value: fᵢ.
+        magnitude: |fᵢ|.
+        root: |fᵢ|^¼.
+        origin_value: fᵢ at the guide's origin, if that was asked for.
+        variation: ∇fᵢᵀP⁻¹∇fᵢ under the guide's P. Its mean is V.
+        weighted_variation: That times the example's weight.
+        weight_sq: The example's weight, so that the weighted mean is the mean square.
+        risky_variation: `weighted_variation`, times the example's `_risk`.
+        risky_curvature: tr(P⁻¹∇²fᵢ), likewise.
+    """
+
+    value: Any
+    magnitude: Any
+    root: Any
+    origin_value: Any
+    variation: Any = None
+    weighted_variation: Any = None
+    weight_sq: Any = None
+    risky_variation: Any = None
+    risky_curvature: Any = None
+
+    @staticmethod
+    def of(values: jax.Array, origin_values: jax.Array) -> "Means":
+        """The terms that the examples' losses give."""
+        return Means(values, abs(values), xp.sqrt(xp.sqrt(abs(values))), origin_values)
+
+    def over(self, chunk: Examples) -> jax.Array:
+        """As one vector, which one kernel computes. A term that is None has a mean of 0."""
+        count = max(k for k, x in enumerate(self, 1) if x is not None)
+        terms = [xp.zeros_like(self.value) if x is None else x for x in self[:count]]
+        return xp.pad(chunk.means(terms), (0, len(self) - count))
+
+
 class Survey(NamedTuple):
-    """Of the loss, without the penalty. Its numbers share a vector, which one kernel computes."""
+    """The loss of a batch at one point, without the penalty."""
 
     params: PyTree
     grad: PyTree
-    means: jax.Array  # the properties below name them
+    means: jax.Array  # named by `Means`
     size: jax.Array  # int32: B
     pool: Pool | None
 
     @staticmethod
-    def blank(objective: FiniteSum, params: PyTree, layout: Layout) -> "Survey":
-        """Of no examples."""
-        none, means = zeros_like(params), xp.zeros(9, working_dtype(params))
-        return Survey(none, none, means, xp.int32(0), _empty_pool(objective, params, layout))
+    def blank(params: PyTree, pool: Pool | None = None) -> "Survey":
+        """Of no examples, at the origin of the coordinates."""
+        none, means = zeros_like(params), xp.zeros(len(Means._fields), working_dtype(params))
+        return Survey(none, none, means, xp.int32(0), pool)
+
+    def mean(self, name: str) -> jax.Array:
+        return self.means[Means._fields.index(name)]
+
+    def with_mean(self, name: str, value: Scalar) -> "Survey":
+        chosen = xp.iota(len(Means._fields)) == Means._fields.index(name)
+        return self._replace(means=xp.where(chosen, value, self.means))
 
     @property
     def value(self) -> jax.Array:
-        return self.means[0]
+        return self.mean("value")
 
     @property
     def magnitude(self) -> jax.Array:
-        """The mean of |fᵢ|."""
-        return self.means[1]
+        return self.mean("magnitude")
+
+    @property
+    def variation(self) -> jax.Array:
+        return self.mean("variation")
 
     @property
     def typical(self) -> jax.Array:
         """(The mean of |fᵢ|^¼)⁴, which outliers hardly move."""
-        return self.means[2] ** 4
+        return self.mean("root") ** 4
 
     @property
     def bulk(self) -> jax.Array:
         """The mean of |fᵢ|, unless outliers dominate it."""
         return xp.minimum(self.magnitude, 100 * self.typical)
 
-    @property
-    def origin_value(self) -> jax.Array:
-        """The value at the guide's origin, if it was asked for."""
-        return self.means[3]
+    def unseen_scale(self, grad: jax.Array) -> jax.Array:
+        """1/√curvature for a direction that a sample missed, from its batch gradient.
 
-    @property
-    def variation(self) -> jax.Array:
-        """V, the mean of ∇fᵢᵀP⁻¹∇fᵢ under the guide's P."""
-        return self.means[4]
-
-    @property
-    def weight_sq(self) -> jax.Array:
-        """The mean square of the example weights."""
-        return self.means[6]
+        A step along it may only gain a small part of one example's loss. That is still enough for
+        its examples to stand out in the next survey.
+        """
+        return xp.sqrt((self.bulk + TINY) / 8 / xp.real(self.size)) / abs(grad)
 
     def variance(self, otherwise: jax.Array) -> jax.Array:
         """V with example weights squared. `otherwise` stands in for a V that was not measured.
@@ -113,10 +157,10 @@ class Survey(NamedTuple):
         It is infinite if that is NaN, or if the weights leave too few examples.
         Over all the data their mean square is at least 1, so a batch with less has missed some.
         """
-        weight_sq = self.weight_sq
+        weight_sq = self.mean("weight_sq")
         enough = (weight_sq > 0.98) & (xp.real(self.size) > _LEAST_EFFECTIVE * weight_sq)
         variation = xp.where(self.variation > 0, self.variation, otherwise)
-        found = xp.fmax(variation * weight_sq, self.means[5])
+        found = xp.fmax(variation * weight_sq, self.mean("weighted_variation"))
         return xp.where(enough & ~xp.isnan(variation), found, xp.inf)
 
     def at_risk(self, effective_size: jax.Array) -> jax.Array:
@@ -124,7 +168,8 @@ class Survey(NamedTuple):
 
         The fit may have made their own gradients small, so they count as at least typical.
         """
-        return xp.maximum(self.means[7], self.means[8] * self.variation / effective_size)
+        typical = self.mean("risky_curvature") * self.variation / effective_size
+        return xp.maximum(self.mean("risky_variation"), typical)
 
 
 def survey(
@@ -149,11 +194,15 @@ def survey(
         slopes_sq = xp.fmin(seen.slopes_sq, 2 * size * (abs(seen.values) + guide.typical_loss))
         weights = chunk.weigh(xp.full_like(slopes_sq, size / len(positions)))
         terms = _terms(objective, chunk, seen.values, guide.origin, with_origin)
-        risks = [0 * weights] * 2
+        terms = terms._replace(
+            variation=slopes_sq, weighted_variation=weights * slopes_sq, weight_sq=weights
+        )
         if pool is not None and not xp.known(batch.size == objective.size):
             risk = _risk(weights * seen.curvatures / size, guide.smoothness / size)
-            risks = [risk * weights * slopes_sq, risk * xp.fmin(weights * seen.curvatures, size)]
-        means = chunk.means([*terms, slopes_sq, weights * slopes_sq, weights, *risks])
+            terms = terms._replace(
+                risky_variation=risk * weights * slopes_sq,
+                risky_curvature=risk * xp.fmin(weights * seen.curvatures, size),
+            )
         if pool is not None:
             # An example's smoothness under P is at most B if P accounts for it. More means that
             # the last fit never saw its like, and B is enough to get it into the next sample.
@@ -162,11 +211,11 @@ def survey(
             kept = seen.kept if layout.keeps else None
             new = Examples(chunk.index, priority.astype(xp.float32), kept=kept)
             pool, times = pool.admit(times, key, new, positions, used)
-        return total.add((seen.grad, means)), pool, times
+        return total.add((seen.grad, terms.over(chunk))), pool, times
 
     used = xp.asarray(layout.in_use(batch.size), xp.int32)
     layout = layout._replace(slots=xp.room_for(used, layout.slots))
-    blank = Survey.blank(objective, params, layout)
+    blank = Survey.blank(params, layout.empty(objective, params))
     shared = 0 < (layout.least or layout.slots) < objective.size and not xp.known(
         batch.size == used
     )
@@ -200,32 +249,19 @@ def skim(
         terms = _terms(objective, chunk, values, origin, with_origin)
         if not isinstance(batch, Everything):
             weights = chunk.weigh(xp.full_like(values, xp.real(batch.size) / len(values)))
-            terms += [xp.zeros_like(values)] * 2 + [weights]
-        return grad, chunk.means(terms)
+            terms = terms._replace(weight_sq=weights)
+        return grad, terms.over(chunk)
 
     most = min(_IN_ONE_SUM, objective.rows_at_once())
     rows = objective.data.at_once(most) if at_once and isinstance(batch, Everything) else None
     grad, means = look(rows) if rows else objective.mean(look, batch)
-    return Survey(
-        params, grad, xp.pad(means, (0, 9 - len(means))), xp.asarray(batch.size, xp.int32), None
-    )
+    return Survey(params, grad, means, xp.asarray(batch.size, xp.int32), None)
 
 
 def _terms(
     objective: FiniteSum, chunk: Examples, values: jax.Array, origin: PyTree, with_origin: Scalar
-) -> list[jax.Array]:
+) -> Means:
     def evaluate(both: tuple[PyTree, jax.Array]) -> tuple[PyTree, jax.Array]:
         return both[0], objective.values(both[0], chunk)
 
-    at_origin = when(with_origin, evaluate, (origin, values))[1]
-    return [*moments(values), at_origin]
-
-
-def moments(values: jax.Array) -> list[jax.Array]:
-    """Their means are the first of a survey's."""
-    return [values, abs(values), xp.sqrt(xp.sqrt(abs(values)))]
-
-
-def _empty_pool(objective: FiniteSum, params: PyTree, layout: Layout) -> Any:
-    kept = objective.example_grad_shapes(params) if layout.keeps else None
-    return Pool.empty(layout.slots, kept) if layout.slots else None
+    return Means.of(values, when(with_origin, evaluate, (origin, values))[1])

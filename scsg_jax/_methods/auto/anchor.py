@@ -76,7 +76,7 @@ class Measurement(NamedTuple):
             return when(due, functools.partial(by, way, objective, batch, setting), found)
 
         plain, gathers = negated(self.surveys), self.gathers
-        found = Survey.blank(objective, params, layout)._replace(params=params)
+        found = Survey.blank(params, layout.empty(objective, params))._replace(params=params)
         found = on_the_batch(self.surveys, _survey, layout)
         # A plan that can gather has a second way to read all the data, if a row of weight 0 is NaN.
         quick = objective.unguarded() if plan.first_batch < n else objective
@@ -93,8 +93,7 @@ def _with_the_jacobian(
     """A skim by the kernel that the run has already compiled."""
     basis = first_basis(ravel(params)[0])
     seen = tangent.measure(objective, objective.everything(), params, basis).survey
-    blank = Survey.blank(objective, params, layout)
-    return seen._replace(means=xp.append(seen.means[:4], blank.means[4:]), pool=blank.pool)
+    return seen.with_mean("variation", 0)._replace(pool=layout.empty(objective, params))
 
 
 def _survey(
@@ -141,7 +140,9 @@ def find(measure: Measurement, here: PyTree, old: AutoState, cached: Survey, due
         again = loop[0].readings > 0
         params, compare = select(again, origin, here), new_batch & ~again & (old.batch.size > 0)
         seen = measure.at(objective.centre.to_local(params), compare)
-        value = xp.where(new_batch | again, seen.origin_value + penalty.value(origin), known)
+        value = xp.where(
+            new_batch | again, seen.mean("origin_value") + penalty.value(origin), known
+        )
         excess = seen.value + penalty.value(params) - value
         sound = all_finite((seen.value, seen.grad)) & ~(excess > margin * seen.magnitude)
         return Start(params, seen, value, loop[0].readings + 1), ~sound & ~again

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 
 from scsg_jax._basics import xp
-from scsg_jax._basics.algebra import ravel, zeros_like
+from scsg_jax._basics.algebra import ravel
 from scsg_jax._basics.tree import PyTree, Scalar
 from scsg_jax._basics.xp import matmul
 from scsg_jax._curvature.gauss_newton import Look, Seen, first_basis
@@ -102,7 +102,7 @@ def descend(
         return _Loop(best, point + step, damped.basis, least, xp.pack(list(now), dtype))
 
     basis, zero = first_basis(start), xp.zeros((), dtype)
-    nothing = Survey(params, zeros_like(params), xp.zeros(5, dtype), xp.int32(0), None)
+    nothing = Survey.blank(params)._replace(params=params)
     tally = Tally(*[zero] * len(Tally._fields))._replace(going=due, damping=zero + 1)
     loop = _Loop(Seen(nothing, basis, basis), start, basis, abs(start), xp.pack(list(tally), dtype))
     loop = while_loop(lambda loop: Tally(*loop.numbers).going > 0, one_round, loop)

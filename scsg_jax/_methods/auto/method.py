@@ -74,7 +74,7 @@ class Auto(HostMethod):
     def init(self, objective: FiniteSum, params: PyTree) -> Cached:
         plan = plan_for(objective, params)
         state = memory.first_state(objective, params, plan.first_uniform_fits)
-        nothing = Survey.blank(objective, params, plan.curvature.layout)
+        nothing = Survey.blank(params, plan.curvature.layout.empty(objective, params))
         return Cached(memory.pack(state, objective.size, plan.minibatch), nothing)
 
     def begin(self, objective: FiniteSum, run: State, key: jax.Array) -> Stage:
