@@ -30,8 +30,10 @@ from scsg_jax._basics.xp import matmul
 from scsg_jax._curvature import conjugate, effects, written
 from scsg_jax._curvature.border import Border, Hessian, fit_border
 from scsg_jax._curvature.crossed import Crossed, Crossing, fit_crossed
+from scsg_jax._curvature.fit import Fit, Quality, Work
 from scsg_jax._curvature.levels import Blocks, fit_blocks
-from scsg_jax._curvature.metric import ABSENT, Fit, Metric, Site
+from scsg_jax._curvature.metric import ABSENT, Metric
+from scsg_jax._curvature.sampled import Damping, Sample
 from scsg_jax._objective.finite_sum import FiniteSum, Secant
 from scsg_jax._runtime.control import each, traced_once
 from scsg_jax._sampling.batches import Batch, Examples
@@ -80,38 +82,36 @@ class Arrow(Metric):
         return unravel(image)
 
 
-def fit_arrow(objective: FiniteSum, site: Site, sample: Examples, key: jax.Array) -> Fit:
-    layers, size = effects.layers_in(objective), xp.real(site.batch_size)
-    found = written.fit_diagonal(objective, site, sample, key, bool(layers.direct & layers.tables))
+def fit_arrow(
+    objective: FiniteSum, sample: Sample, damping: Damping, key: jax.Array
+) -> tuple[Fit, float]:
+    layers, at, size = effects.layers_in(objective), sample.survey, xp.real(sample.survey.size)
+    found = written.fit_diagonal(
+        objective, sample, damping, key, bool(layers.direct & layers.tables)
+    )
 
     @traced_once
     def hessian(directions: jax.Array) -> jax.Array:
-        assert site.batch is not None
-        return objective.over(site.batch, _products, site.params, site.secant, directions)
+        return objective.over(sample.batch, _products, at.params, damping.secant, directions)
 
-    undamped, metric = _levels(objective, site, found, hessian, key)
+    undamped, metric = _levels(objective, sample, damping, found, hessian, key)
     both = (dataclasses.replace(x, crossed=None) for x in (undamped, metric))
-    plain, damped = (vdot(site.grad, x.solve(site.grad)) for x in both)
+    plain, damped = (vdot(at.grad, x.solve(at.grad)) for x in both)
     overdamping, crossed = xp.fmax(plain / damped, 1), metric.crossed
 
     # A block takes about two passes, and `Crossed` three.
     factored = xp.real(0 if crossed is None else crossed.usable)
     products = 1 + 2 * sum(len(x.basis) for x in metric.blocks)
-    fit = Fit(
-        metric,
-        gradients=(products + 3 * factored) * size,
-        overdamping=overdamping,
-        least_curvature=_least(objective, metric) / overdamping,
-        examples=(1 + 2 * len(metric.blocks) + 3 * factored) * size,
-        blind=functools.reduce(either, (x.may_hide for x in metric.blocks), False),
-        resolution=0.0,
-        price=products + (0 if crossed is None else factored * crossed.crossing.price(objective)),
-    )
+    doubt: Scalar = functools.reduce(either, (x.may_hide for x in metric.blocks), False)
+    price = products + (0 if crossed is None else factored * crossed.crossing.price(objective))
+    passes = 1 + 2 * len(metric.blocks) + 3 * factored
+    work = Work((products + 3 * factored) * size, passes * size, price)
     if slopes := effects.lone_slopes(objective):
-        cancels = _cancels(slopes, effects.eliminated(objective), undamped, hessian)
-        reads = {name: getattr(fit, name) + size for name in ("gradients", "examples")}
-        fit = fit._replace(blind=fit.blind | cancels, **reads)
-    return _with_border(fit, undamped, hessian, found.plain, size) if metric.border else fit
+        doubt |= _cancels(slopes, effects.eliminated(objective), undamped, hessian)
+        work = Work(work.gradients + size, work.examples + size, price)
+    bound = _least(objective, metric) / overdamping
+    fit = Fit(metric, work, Quality(bound, overdamping=overdamping, ill_conditioned=doubt))
+    return _with_border(fit, undamped, hessian, found.plain, size) if metric.border else fit, 0.0
 
 
 def _cancels(
@@ -138,14 +138,13 @@ def _with_border(fit: Fit, levels: Arrow, hessian: Hessian, diagonal: PyTree, si
     border = fit_border(hessian, solve, entries, flat)
     own = xp.where(border.diagonal[entries] > 0, xp.rsqrt(border.diagonal[entries]), ABSENT)
     scale = unravel(xp.scatter(ravel(fit.metric.scale)[0], entries, own, "set"))
-    passes = xp.real(border.passes)
-    return fit._replace(
-        metric=dataclasses.replace(fit.metric, scale=scale, directions=border.directions),  # type: ignore[call-arg]
-        gradients=fit.gradients + passes * len(entries) * size,
-        examples=fit.examples + passes * size,
-        price=fit.price + passes * len(entries),
-        has_flat=border.flat.any(),
-        blind=fit.blind | _may_hide(border, entries, levels.blocks, diagonal),
+    passes, (gradients, examples, price) = xp.real(border.passes), fit.work
+    products = passes * len(entries)
+    doubt = fit.quality.ill_conditioned | _may_hide(border, entries, levels.blocks, diagonal)
+    return Fit(
+        dataclasses.replace(fit.metric, scale=scale, directions=border.directions),  # type: ignore[call-arg]
+        Work(gradients + products * size, examples + passes * size, price + products),
+        fit.quality._replace(singular=border.flat.any(), ill_conditioned=doubt),
         downhill=unravel(border.downhill),
     )
 
@@ -165,21 +164,26 @@ def _may_hide(
 
 
 def _levels(
-    objective: FiniteSum, site: Site, found: written.Diagonal, hessian: Hessian, key: jax.Array
+    objective: FiniteSum,
+    sample: Sample,
+    damping: Damping,
+    found: written.Diagonal,
+    hessian: Hessian,
+    key: jax.Array,
 ) -> tuple[Arrow, Arrow]:
     """B without damping, and with a share of its table's whole curvature added to each level."""
-    params, crossing, crossed = site.params, Crossing.of(objective), None
-    share = site.added_share if site.level_share is None else site.level_share
+    params, crossing, crossed = sample.survey.params, Crossing.of(objective), None
+    share = damping.for_levels
 
     def products(stack: PyTree) -> PyTree:
         return as_stack(hessian(as_rows(stack)), params)
 
     pairs = [fit_blocks(x, products, found.plain, share) for x in effects.with_blocks(objective)]
     if crossing is not None:
-        spare = xp.maximum(site.spare_passes, _UNBOUNDED * (objective.penalty.ridge() is None))
-        spare = xp.where(site.spare_passes < 0, _FOR_SOLVES, spare)
-        due = (spare >= crossing.price(objective)) & (site.batch_size == objective.size)
-        crossed = fit_crossed(objective, site, found.plain, due, key)
+        spare = xp.maximum(sample.spare_passes, _UNBOUNDED * (objective.penalty.ridge() is None))
+        spare = xp.where(sample.spare_passes < 0, _FOR_SOLVES, spare)
+        due = (spare >= crossing.price(objective)) & (sample.survey.size == objective.size)
+        crossed = fit_crossed(objective, sample, damping.secant, found.plain, due, key)
     from_data = sub(found.measured, objective.ridge_diagonal(params))
     damped = add(
         found.plain, jax.tree.map(lambda x: (share * abs(x).sum()).astype(x.dtype), from_data)

@@ -9,8 +9,10 @@ import optax
 
 from scsg_jax._basics import xp
 from scsg_jax._basics.tree import Constant, PyTree, Scalar, strong
-from scsg_jax._curvature.metric import ABSENT, Fit, Metric
-from scsg_jax._curvature.models import Damping, Model, Whole, model_for
+from scsg_jax._curvature.fit import Fit
+from scsg_jax._curvature.metric import ABSENT, Metric
+from scsg_jax._curvature.models import Model, Whole, model_for
+from scsg_jax._curvature.sampled import Damping
 from scsg_jax._curvature.survey import Guide, Survey, num_probes, skim, survey
 from scsg_jax._curvature.whole import Hessian
 from scsg_jax._objective.finite_sum import FiniteSum, Secant
@@ -44,9 +46,12 @@ def measure(
 
     def fit(guide: Guide) -> tuple[Survey, Fit]:
         seen = objective.over(batch, _survey, params, guide, Constant(model.layout), survey_key)
-        damping = Damping(Secant(0 * seen.bulk, seen.bulk), model.least_added_share)
-        damping = damping._replace(level_share=_PER_LEVEL / xp.real(seen.size))
-        return seen, model.fit(objective, seen, batch, damping, guide, fit_key)
+        secant = Secant(0 * seen.bulk, seen.bulk)
+        if isinstance(model, Whole):
+            return seen, model.fit(objective, seen, batch, fit_key, secant)
+        # One example at each parameter's extent keeps a sample's P definite.
+        damping = Damping(secant, 1 / model.sample, _PER_LEVEL / xp.real(seen.size))
+        return seen, model.fit(objective, seen, batch, fit_key, damping, guide)
 
     if guide is None:
         guide = Guide.blank(objective, params)
@@ -64,8 +69,9 @@ def measure(
         return xp.where((grad == 0) & (scale > ABSENT / 2), 0, scale)
 
     scale = jax.tree.map(unless_absent, found.metric.scale, seen.grad)
-    metric, bound = dataclasses.replace(found.metric, scale=scale), found.bound
-    return Measured(seen, metric, math.inf if isinstance(model, Whole) else bound, found.blind)
+    bound = math.inf if isinstance(model, Whole) else found.quality.bound
+    metric = dataclasses.replace(found.metric, scale=scale)
+    return Measured(seen, metric, bound, found.quality.ill_conditioned)
 
 
 def _survey(

@@ -12,7 +12,9 @@ from scsg_jax._basics.tree import PyTree, Scalar
 from scsg_jax._basics.xp import matmul
 from scsg_jax._curvature.factor import inverse_root
 from scsg_jax._curvature.layered import Block, Subspace
-from scsg_jax._curvature.metric import FINE, ROUGH, Site, random_signs
+from scsg_jax._curvature.metric import random_signs
+from scsg_jax._curvature.sampled import FINE, ROUGH, Damping, Sample
+from scsg_jax._curvature.survey import Survey
 from scsg_jax._objective.features import Dense, Features
 from scsg_jax._objective.finite_sum import TINY
 from scsg_jax._runtime.control import is_known, repeat, when
@@ -88,12 +90,15 @@ class _Columns(NamedTuple):
     overdamping: jax.Array
 
 
-def fit_block(layer: Layer, shape: Shape, site: Site, scale: PyTree, key: jax.Array) -> Fitted:
-    columns, outputs = _columns(layer, site), len(layer.weights.of(scale))
+def fit_block(
+    layer: Layer, shape: Shape, sample: Sample, damping: Damping, scale: PyTree, key: jax.Array
+) -> Fitted:
+    columns, outputs = _columns(layer, sample.survey, damping), len(layer.weights.of(scale))
     subspace, least = None, (layer.ridge * columns.scale * columns.scale).min()
     gains = xp.ones(outputs, least.dtype) if layer.gains is None else layer.gains.clip(_LEAST_GAIN)
     if shape.rank:
-        subspace = _subspace(layer, shape, columns, gains if shape.coupled else None, site, key)
+        own = gains if shape.coupled else None
+        subspace = _subspace(layer, shape, columns, own, sample.spare_passes, key)
         least /= xp.maximum(subspace.rest.max(), 1)
     each = xp.ones_like(gains) if shape.coupled else xp.rsqrt(gains)
     scale = layer.weights.unsigned().replaced(scale, each[:, None] * columns.scale)
@@ -111,11 +116,11 @@ def column_sums(features: Any, masses: jax.Array, units: jax.Array) -> tuple:
     return masses.sum() + TINY, *sums
 
 
-def _columns(layer: Layer, site: Site) -> _Columns:
+def _columns(layer: Layer, at: Survey, damping: Damping) -> _Columns:
     """Each column's weighted variance, with the ridge and the damping."""
     features, masses, mass = layer.features, layer.masses, layer.masses.sum() + TINY
     ridge = layer.ridge + layer.added
-    extents = features.extents() if site.extents is None else site.extents
+    extents = features.extents() if damping.extents is None else damping.extents
     units = xp.maximum(extents, xp.sqrt(ridge))  # in which squares stay within range
     units = xp.where(units > 0, units, 1)
     centre = xp.zeros_like(units)
@@ -133,12 +138,12 @@ def _columns(layer: Layer, site: Site) -> _Columns:
             centre = sums / mass
         spread = xp.maximum(squares - mass * (centre / units) ** 2, 1e-4 * squares)
 
-    pull = abs(layer.weights.of(site.grad)).max(axis=0)
-    unseen = site.unseen_scale(pull / units) ** -2
+    pull = abs(layer.weights.of(at.grad)).max(axis=0)
+    unseen = at.unseen_scale(pull / units) ** -2
     plain = xp.where(spread > 0, spread, unseen) + ridge / units / units + TINY
-    damping = site.added_share * mass * (extents / units) ** 2
-    total = plain + damping
-    overdamping = xp.where(pull > 0, 1 + damping / plain, 1).max()
+    added = damping.added_share * mass * (extents / units) ** 2
+    total = plain + added
+    overdamping = xp.where(pull > 0, 1 + added / plain, 1).max()
     return _Columns(centre, xp.rsqrt(total) / units, 1 - spread / total, mass, overdamping)
 
 
@@ -147,7 +152,7 @@ def _subspace(
     shape: Shape,
     columns: _Columns,
     gains: jax.Array | None,
-    site: Site,
+    spare_passes: Scalar,
     key: jax.Array,
 ) -> Subspace:
     assert isinstance(layer.features, Dense)
@@ -157,7 +162,7 @@ def _subspace(
     if shape.rank < width:
         basis = _main_directions(rows, masses, random_signs(key, added, shape.rank))
         if shape.whitening_cost is not None:
-            whitens = site.spare_passes >= shape.whitening_cost
+            whitens = spare_passes >= shape.whitening_cost
             whitening, basis = _whitened(rows, masses, added, basis, whitens)
         directions = basis if whitening is None else matmul(whitening.T, basis)
         main, ridge = matmul(rows, directions), matmul(directions.T * added, directions)

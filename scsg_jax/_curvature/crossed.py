@@ -22,7 +22,7 @@ from jax import lax
 from scsg_jax._basics import xp
 from scsg_jax._basics.tree import Constant, PyTree, Scalar, pytree, static
 from scsg_jax._curvature.factor import factoring_cost
-from scsg_jax._curvature.metric import Site
+from scsg_jax._curvature.sampled import Sample
 from scsg_jax._curvature.triangular import Triangular
 from scsg_jax._objective import sums
 from scsg_jax._objective.finite_sum import FiniteSum, Secant
@@ -152,16 +152,19 @@ def _answered(response: Response, largest: jax.Array, moves: jax.Array) -> jax.A
 
 
 def fit_crossed(
-    objective: FiniteSum, site: Site, diagonal: PyTree, due: Scalar, key: jax.Array
+    objective: FiniteSum,
+    sample: Sample,
+    secant: Secant,
+    diagonal: PyTree,
+    due: Scalar,
+    key: jax.Array,
 ) -> Crossed | None:
     """`diagonal` is the Hessian's. Unless it is `due`, the result changes nothing."""
-    batch = site.batch
-    assert batch is not None
 
     def fit(params: PyTree) -> Crossed:
-        return objective.over(batch, _fit, params, site.secant, diagonal, key)
+        return objective.over(sample.batch, _fit, params, secant, diagonal, key)
 
-    found = only_if(due, fit, site.params)
+    found = only_if(due, fit, sample.survey.params)
     return found and dataclasses.replace(found, response=for_many_kernels(found.response))
 
 

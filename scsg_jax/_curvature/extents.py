@@ -7,6 +7,7 @@ bounds how far a step moves any prediction, whatever those units are.
 """
 
 import functools
+from typing import NamedTuple
 
 import jax
 import optax
@@ -32,16 +33,25 @@ _MOST_ENTRIES = 2**21  # of those gradients, that are held at once
 _PER_ROW = 512  # and that are formed for each row, as far as those bounds allow
 
 
+class Due(NamedTuple):
+    """Reasons to measure them again."""
+
+    new_batch: Scalar = True  # the guide's are those of other examples
+    overshot: Scalar = False  # a ridge has proved too little damping
+
+
+ALWAYS = Due()
+
+
 def over(
     objective: FiniteSum,
     batch: Batch,
     guide: Guide,
-    new_batch: Scalar,
-    overshot: Scalar,
+    reasons: Due,
     key: jax.Array,
 ) -> PyTree:
     """One for each feature of a linear model, or else for each parameter. Zeros if not needed."""
-    origin = guide.origin
+    origin, (new_batch, overshot) = guide.origin, reasons
     if isinstance(objective, LinearSum):
         known, due = xp.atleast_2d(guide.diagonal["coef"])[0], new_batch
 

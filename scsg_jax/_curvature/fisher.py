@@ -15,8 +15,10 @@ from scsg_jax._basics.rows import gram
 from scsg_jax._basics.tree import PyTree, Scalar, pytree
 from scsg_jax._basics.xp import matmul
 from scsg_jax._curvature.factor import factoring_cost, inverse_root
-from scsg_jax._curvature.metric import ABSENT, Fit, Metric, Site
-from scsg_jax._objective.finite_sum import FiniteSum
+from scsg_jax._curvature.fit import Fit, Quality, Work
+from scsg_jax._curvature.metric import ABSENT, Metric
+from scsg_jax._curvature.survey import Survey
+from scsg_jax._objective.finite_sum import FiniteSum, Secant
 from scsg_jax._runtime.control import repeat
 from scsg_jax._sampling import prng
 from scsg_jax._sampling.batches import Batch, Examples, Subsample
@@ -73,78 +75,96 @@ class Fisher(NamedTuple):
             return Fisher(rows, whole=True)
         return Fisher(sample(own, 256, 2**14), whole=False)
 
-    def fit(self, objective: FiniteSum, site: Site, batch: Batch, key: jax.Array) -> Fit:
+    def fit(
+        self,
+        objective: FiniteSum,
+        at: Survey,
+        batch: Batch,
+        key: jax.Array,
+        secant: Secant,
+        previous: PyTree,
+    ) -> Fit:
+        """`secant` gives the cᵢ, and `previous` is the diagonal of the last fit, or zeros."""
         sample = batch
         if self.rows < objective.size:
-            sample = Subsample(batch, key, xp.minimum(self.rows, site.batch_size), self.rows)
+            sample = Subsample(batch, key, xp.minimum(self.rows, at.size), self.rows)
         if self.whole:
-            return _fit_whole(
-                objective, site, objective.data.take(sample.at(xp.iota(self.rows))), key
-            )
-        return _fit_diagonal(objective, site, sample)
+            rows = objective.data.take(sample.at(xp.iota(self.rows)))
+            return _fit_whole(objective, at, rows, secant, previous, key)
+        return _fit_diagonal(objective, at, sample, secant, previous)
 
 
-def _fit_diagonal(objective: FiniteSum, site: Site, sample: Batch) -> Fit:
+def _fit_diagonal(
+    objective: FiniteSum, at: Survey, sample: Batch, secant: Secant, previous: PyTree
+) -> Fit:
     def of_chunk(chunk: Examples) -> list[PyTree]:
-        return objective.grad_squares(site.params, chunk, site.secant)
+        return objective.grad_squares(at.params, chunk, secant)
 
-    found = objective.mean(of_chunk, sample, most=objective.most_rows(site.params))
+    found = objective.mean(of_chunk, sample, most=objective.most_rows(at.params))
     diagonal, squares = (ravel(x)[0] for x in found)
     logs, seen = xp.log(diagonal), diagonal > 0
     usual = xp.where(seen, logs, 0).sum() / xp.real(seen.sum())
     shrunk = xp.exp(logs + _PRIOR_ROWS / (sample.limit + _PRIOR_ROWS) * (usual - logs))
-    missed = site.unseen_scale(ravel(site.grad)[0]) ** -2
-    diagonal = xp.maximum(xp.where(seen, shrunk, missed), _FADING * ravel(site.previous)[0])
-    fit = _scaled(objective, site, diagonal, squares, xp.real(sample.size))[0]
+    missed = at.unseen_scale(ravel(at.grad)[0]) ** -2
+    diagonal = xp.maximum(xp.where(seen, shrunk, missed), _FADING * ravel(previous)[0])
+    fit = _scaled(objective, at, diagonal, squares, xp.real(sample.size))[0]
     if not objective.has_indicators:
         return fit
     # The examples link the parameters in a graph, whose weakest mode is that of a chain.
     chain = ~_may_be_a_saddle(objective, squares) * xp.real(1 / objective.size / len(diagonal))
-    return fit._replace(least_curvature=xp.maximum(fit.least_curvature, chain))
+    return fit._replace(quality=Quality(xp.maximum(fit.quality.bound, chain)))
 
 
-def _fit_whole(objective: FiniteSum, site: Site, examples: Examples, key: jax.Array) -> Fit:
+def _fit_whole(
+    objective: FiniteSum,
+    at: Survey,
+    examples: Examples,
+    secant: Secant,
+    previous: PyTree,
+    key: jax.Array,
+) -> Fit:
     """Far from the minimum, the gradients are mostly their mean, which says nothing of curvature.
 
     So they are centred, and the matrix is damped by how much they still agree.
     """
-    values, rows = objective.grad_rows(site.params, examples)
+    values, rows = objective.grad_rows(at.params, examples)
     shares = examples.weigh(xp.full_like(values, 1 / len(values)))
-    masses = shares * site.secant(values)
+    masses = shares * secant(values)
     rows = rows - (mean := matmul(masses, rows) / masses.sum())
     variances, squares = matmul(xp.stack([masses, shares]), rows**2)
-    least = _FADING * ravel(site.previous)[0] - variances
+    least = _FADING * ravel(previous)[0] - variances
     common = xp.maximum(_COMMON * mean**2 * masses.sum(), least)
-    fit, ridge = _scaled(objective, site, variances + common, squares, len(values))
+    fit, ridge = _scaled(objective, at, variances + common, squares, len(values))
 
-    scale, grad = (ravel(x)[0] for x in (fit.metric.scale, objective.with_ridge(*site[:2])))
+    scale, grad = (
+        ravel(x)[0] for x in (fit.metric.scale, objective.with_ridge(at.params, at.grad))
+    )
     rows, added = rows * scale, xp.where(variances + common > 0, ridge, 1)
     agreement = ((grad * scale) ** 2).mean() * masses.sum()
     damping = agreement / (1 + agreement) + common * scale * scale
     root = inverse_root(gram(rows, masses) + xp.diag(added + damping))
     # Where the factor's own damping may hide a direction, only the ridge bounds its curvature.
-    bounded = xp.minimum(fit.least_curvature / (100 * xp.eps(rows.dtype) + damping.max()), 1)
+    bounded = xp.minimum(fit.quality.bound / (100 * xp.eps(rows.dtype) + damping.max()), 1)
     resolved = _hides_nothing(rows, masses, added, root, key) & ~_may_be_a_saddle(
         objective, squares
     )
     least = LEAST_RATIO * xp.where(resolved, 1, bounded)
-    return fit._replace(metric=Factored(fit.metric.scale, root), least_curvature=least)
+    return fit._replace(metric=Factored(fit.metric.scale, root), quality=Quality(assumed=least))
 
 
 def _scaled(
-    objective: FiniteSum, site: Site, diagonal: jax.Array, squares: jax.Array, count: Scalar
+    objective: FiniteSum, at: Survey, diagonal: jax.Array, squares: jax.Array, count: Scalar
 ) -> tuple[Fit, jax.Array]:
     """The diagonal P, and the ridge's share of each entry. That bounds P⁻¹H from below."""
-    grad, unravel = ravel(objective.with_ridge(site.params, site.grad))
-    ridge = ravel(objective.ridge_diagonal(site.params))[0]
-    unseen = xp.where(grad == 0, ABSENT, xp.minimum(site.unseen_scale(grad), ABSENT))
+    grad, unravel = ravel(objective.with_ridge(at.params, at.grad))
+    ridge = ravel(objective.ridge_diagonal(at.params))[0]
+    unseen = xp.where(grad == 0, ABSENT, xp.minimum(at.unseen_scale(grad), ABSENT))
     scale = xp.rsqrt(xp.where(diagonal > 0, diagonal, unseen**-2) + ridge).astype(grad.dtype)
     share = ridge * scale * scale
     return Fit(
         Metric(unravel(scale)),
-        gradients=xp.real(count),
-        examples=xp.real(count),
-        least_curvature=xp.where(_may_be_a_saddle(objective, squares), 0, share.min()),
+        Work(xp.real(count), xp.real(count)),
+        Quality(xp.where(_may_be_a_saddle(objective, squares), 0, share.min())),
         variation=(squares * scale * scale).sum(),
         diagonal=unravel(diagonal),
     ), share

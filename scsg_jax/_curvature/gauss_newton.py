@@ -15,7 +15,7 @@ from scsg_jax._basics.tree import PyTree, Scalar
 from scsg_jax._basics.xp import matmul
 from scsg_jax._curvature.factor import factoring_cost, inverse_root, is_sound
 from scsg_jax._curvature.fisher import LEAST_RATIO, Factored
-from scsg_jax._curvature.metric import Fit, Site
+from scsg_jax._curvature.fit import Fit, Quality, Work
 from scsg_jax._curvature.survey import Means, Survey
 from scsg_jax._objective import outputs
 from scsg_jax._objective.finite_sum import FiniteSum
@@ -110,14 +110,14 @@ class GaussNewton(NamedTuple):
     def measure(self, objective: FiniteSum, batch: Batch, params: PyTree, basis: jax.Array) -> Seen:
         return objective.over(batch, measure, params, basis, often=self.is_rented)
 
-    def fit(self, objective: FiniteSum, site: Site, batch: Batch, key: jax.Array) -> Fit:
+    def fit(self, objective: FiniteSum, at: Survey, batch: Batch, key: jax.Array) -> Fit:
         """It vouches for nothing if the matrix is singular, which two equal parts would make it."""
-        (point, unravel), unit = ravel(site.params), 2 * site.typical_loss
+        (point, unravel), unit = ravel(at.params), 2 * at.bulk
         if self.rows < objective.size:
             batch = Subsample(batch, key, self.rows, self.rows)
 
         def one_round(last: tuple) -> tuple:
-            survey, basis, matrix = self.measure(objective, batch, site.params, last[0])
+            survey, basis, matrix = self.measure(objective, batch, at.params, last[0])
             diagonal = xp.diagonal_of(matrix) / unit
             scale = xp.where(diagonal > 0, xp.rsqrt(diagonal), 1)
             root = inverse_root(matrix / unit * scale * scale[:, None])
@@ -131,8 +131,7 @@ class GaussNewton(NamedTuple):
         lengths, read = abs(basis).max(axis=0), xp.real(rounds) * self.rows
         return Fit(
             Factored(unravel(lengths * xp.rsqrt(unit)), basis / lengths),
-            gradients=read * self.directions,
-            examples=read,
-            least_curvature=xp.where(sound, LEAST_RATIO, 0),
+            Work(read * self.directions, read),
+            Quality(assumed=xp.where(sound, LEAST_RATIO, 0)),
             variation=variation,
         )

@@ -13,40 +13,35 @@ from scsg_jax._basics.algebra import (
 from scsg_jax._basics.tree import PyTree, Scalar, pytree
 from scsg_jax._basics.xp import matmul
 from scsg_jax._curvature.factor import inverse_root
-from scsg_jax._curvature.metric import (
-    SECANT_SHARE,
-    Fit,
-    Metric,
-    Product,
-    Site,
-    pooled,
-    random_signs,
-)
-from scsg_jax._objective.finite_sum import TINY, FiniteSum
+from scsg_jax._curvature.fit import Fit, Quality, Work
+from scsg_jax._curvature.metric import SECANT_SHARE, Metric, Product, pooled, random_signs
+from scsg_jax._curvature.sampled import ROUGH, Damping, Sample
+from scsg_jax._objective.finite_sum import TINY, FiniteSum, Secant
 from scsg_jax._runtime.control import repeat
-from scsg_jax._sampling.batches import Examples
 
 _RANK, _TURNS = 16, 3  # of deflation
 WIDTH = 4  # random directions in a turn of equilibration, and in one call of a kernel
 
 
-def _with_ridge(objective: FiniteSum, site: Site, sample: Examples) -> Product:
+def _with_ridge(objective: FiniteSum, sample: Sample, secant: Secant) -> Product:
     """Multiplies stacked directions by the sample's Hessian and the ridge."""
-    products = objective.products(site.params, sample, site.secant, WIDTH)
+    products = objective.products(sample.survey.params, sample.rows, secant, WIDTH)
     return lambda stack: objective.with_ridge(stack, products(stack)[0])
 
 
-def equilibrate(objective: FiniteSum, site: Site, sample: Examples, key: jax.Array) -> Fit:
+def equilibrate(
+    objective: FiniteSum, sample: Sample, damping: Damping, key: jax.Array, previous: PyTree
+) -> tuple[Fit, float]:
     """The diagonal P under which every row of the scaled Hessian has length 1.
 
     Products with random signs measure those lengths. Unlike estimates of the Hessian's own
     diagonal, they are positive and accurate after a few products, however correlated the
-    parameters are. Each stage refines the last one's diagonal.
+    parameters are. Each stage refines the `previous` diagonal.
     """
-    params, grad = site.params, site.grad
-    product = _with_ridge(objective, site, sample)
-    first = largest(site.previous) == 0
-    unit = xp.sqrt((site.typical_loss + TINY) / SECANT_SHARE)
+    params, grad = sample.survey.params, sample.survey.grad
+    product = _with_ridge(objective, sample, damping.secant)
+    first = largest(previous) == 0
+    unit = xp.sqrt((sample.survey.bulk + TINY) / SECANT_SHARE)
 
     def bound(grad: jax.Array) -> jax.Array:
         """No parameter alone may predict a gain far beyond the loss itself."""
@@ -71,17 +66,16 @@ def equilibrate(objective: FiniteSum, site: Site, sample: Examples, key: jax.Arr
         return xp.where(known, xp.rsqrt(diagonal), xp.minimum(most, 1))
 
     turns = xp.where(first, 8, 2)
-    scale = repeat(turns, refine, jax.tree.map(resume, site.previous, most))
+    scale = repeat(turns, refine, jax.tree.map(resume, previous, most))
     overdamping: Scalar = 1.0
-    if site.extents is not None:
+    if damping.extents is not None:
         factors = jax.tree.map(
-            lambda s, e: 1 + site.added_share * (s * e) ** 2, scale, site.extents
+            lambda s, e: 1 + damping.added_share * (s * e) ** 2, scale, damping.extents
         )
         scale = jax.tree.map(lambda s, f: (s * xp.rsqrt(f)).astype(s.dtype), scale, factors)
         overdamping = largest(jax.tree.map(lambda f, g: xp.where(g == 0, 1, f), factors, grad))
-    return Fit(
-        Metric(pooled(objective, scale)), xp.real(turns * WIDTH * len(sample.index)), overdamping
-    )
+    work = Work(xp.real(turns * WIDTH * len(sample.rows.index)))
+    return Fit(Metric(pooled(objective, scale)), work, Quality(overdamping=overdamping)), ROUGH
 
 
 @pytree
@@ -121,10 +115,12 @@ def _combine(coefficients: jax.Array, stack: PyTree) -> PyTree:
     return jax.tree.map(combine, stack)
 
 
-def deflate(objective: FiniteSum, site: Site, sample: Examples, key: jax.Array) -> Fit:
+def deflate(
+    objective: FiniteSum, sample: Sample, damping: Damping, key: jax.Array, previous: PyTree
+) -> tuple[Fit, float]:
     """`equilibrate`, then subspace iteration on the scaled Hessian."""
-    first = equilibrate(objective, site, sample, key)
-    scaling, hessian = first.metric, _with_ridge(objective, site, sample)
+    first, resolution = equilibrate(objective, sample, damping, key, previous)
+    scaling, hessian = first.metric, _with_ridge(objective, sample, damping.secant)
 
     def product(stack: PyTree) -> PyTree:
         return scaling.scaled(hessian(scaling.scaled(stack)))
@@ -136,9 +132,10 @@ def deflate(objective: FiniteSum, site: Site, sample: Examples, key: jax.Array) 
         basis = repeat(2, orthonormalise, carry[1])  # once is too rough in float32
         return basis, product(basis)
 
-    start = random_signs(key, site.params, _RANK, 99)
+    start = random_signs(key, scaling.scale, _RANK, 99)
     basis, images = repeat(_TURNS, refine, (start, start))
     values, vectors = xp.eigh(xp.nan_to_num(_inner(basis, images)))
     values = xp.maximum(values, 1e-5 * xp.maximum(values[-1], 1))
     metric = Deflated(scaling.scale, _combine(vectors.T, basis), values)
-    return Fit(metric, first.gradients + _TURNS * _RANK * len(sample.index), first.overdamping)
+    work = Work(first.work.gradients + _TURNS * _RANK * len(sample.rows.index))
+    return Fit(metric, work, first.quality), resolution

@@ -1,6 +1,5 @@
 """What every model of the curvature offers. P approximates the Hessian, ridge included."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,56 +16,12 @@ from scsg_jax._basics.algebra import (
     vdot,
 )
 from scsg_jax._basics.tree import PyTree, Scalar, flatten, pytree, working_dtype
-from scsg_jax._objective.finite_sum import TINY, FiniteSum, Secant
+from scsg_jax._objective.finite_sum import TINY, FiniteSum
 from scsg_jax._runtime.control import each, repeat
 from scsg_jax._sampling import prng
-from scsg_jax._sampling.batches import Batch
 
 ABSENT = TINY**-0.5  # the scale of a parameter that nothing in the batch depends on
 SECANT_SHARE = 0.25  # then a step on one flat example predicts at most twice its loss
-ROUGH, FINE = 1e-2, 1e-4  # `Fit.resolution`, without and with centring or whitening
-
-
-class Site(NamedTuple):
-    """Where P is fitted, and how it is damped."""
-
-    params: PyTree
-    grad: PyTree  # of the loss, over a batch
-    batch_size: jax.Array
-    typical_loss: jax.Array
-    secant: Secant
-    added_share: Scalar  # the examples that damping adds at each extent, over B
-    previous: PyTree  # the last `Fit.diagonal`, or zeros
-    extents: PyTree = None  # over the batch, if they were measured; see `extents`
-    batch: Batch | None = None  # for a fit that reads all of it
-    spare_passes: Scalar = 0  # what a better P may cost
-    level_share: Scalar = None  # in place of `added_share` for lookups, whose diagonal is exact
-    wariness: Scalar = 0.0  # the share of `saddle.cancelled` for an indefinite Hessian, or None
-
-    def unseen_scale(self, grad: jax.Array) -> jax.Array:
-        """1/√curvature for a direction that the sample missed, from its batch gradient.
-
-        A step along it may only gain a small part of one example's loss. That is still enough for
-        its examples to stand out in the next survey.
-        """
-        return xp.sqrt((self.typical_loss + TINY) / 8 / xp.real(self.batch_size)) / abs(grad)
-
-
-class Fit(NamedTuple):
-    metric: "Metric"
-    gradients: Scalar  # a float: what the fit cost; a Hessian-vector product counts as one
-    overdamping: Scalar = 1.0  # the most by which damping multiplies an entry of the diagonal
-    least_curvature: Scalar = 0.0  # of P⁻¹H, as far as it can be counted on
-    diagonal: PyTree = None  # if the next fit needs it: P's, or a linear model's extents
-    examples: Scalar = 0  # that the fit drew
-    variation: Scalar = math.nan  # about `Survey.variation`, if the fit can tell
-    full_rank: Scalar = False  # whether its sample has determined every direction well
-    has_flat: Scalar = False  # whether it has found a direction without curvature, beside levels
-    blind: Scalar = False  # whether some column varies too little for this P to see it
-    resolution: float = ROUGH  # the share of its size by which a column must vary for that
-    downhill: PyTree = None  # a d with dᵀHd = −1, or zeros, if the fit has found that on the way
-    bound: Scalar = 0.0  # the part of `least_curvature` that is proved, and not assumed
-    price: Scalar = 0.0  # the iterations that another fit would cost, if that is more than a few
 
 
 class Step(NamedTuple):

@@ -13,11 +13,12 @@ from scsg_jax._basics.tree import PyTree, Scalar
 from scsg_jax._curvature import arrow, effects, extents, saddle
 from scsg_jax._curvature.blocks import DIAGONAL, MOST_WHITENED, PLAIN_ROWS, Shape
 from scsg_jax._curvature.factor import factoring_cost
+from scsg_jax._curvature.fit import Fit
 from scsg_jax._curvature.general import deflate, equilibrate
 from scsg_jax._curvature.linear import fit_linear
-from scsg_jax._curvature.metric import ROUGH, Fit, Site
 from scsg_jax._curvature.pool import Pool
 from scsg_jax._curvature.products import batch_hessian
+from scsg_jax._curvature.sampled import ROUGH, Damping, Sample
 from scsg_jax._curvature.survey import Guide, Layout, Survey, num_probes
 from scsg_jax._curvature.whole import fit_hessian
 from scsg_jax._curvature.written import fit_layers, shapes_for
@@ -37,18 +38,6 @@ _MOST_DEFLATED = 2**20  # the most parameters of which to hold a few dozen copie
 _MOST_SAMPLED = 2**26  # features in a sample
 
 
-class Damping(NamedTuple):
-    """What P has beside the Hessian."""
-
-    secant: Secant
-    added_share: Scalar = 0.0  # the examples that are added at each parameter's extent, over B
-    new_batch: Scalar = True  # whether the guide's extents are those of other examples
-    overshot: Scalar = False  # whether a ridge has proved too little damping
-    spare_passes: Scalar = -1  # what a better P may cost; negative if it could not be used
-    wariness: Scalar = 0.0  # this and the next are as in `Site`
-    level_share: Scalar = None
-
-
 class Whole(NamedTuple):
     """The whole Hessian of a small model.
 
@@ -58,7 +47,6 @@ class Whole(NamedTuple):
 
     layout: Layout
     sample: int = 0
-    least_added_share: float = 0.0
 
     def cost(self, objective: FiniteSum, size: int) -> float:
         """The operations of a fit, for `size` parameters."""
@@ -70,9 +58,9 @@ class Whole(NamedTuple):
         objective: FiniteSum,
         seen: Survey,
         batch: Batch,
-        damping: Damping,
-        guide: Guide,
         key: jax.Array,
+        secant: Secant,
+        wariness: Scalar | None = 0.0,
         uniform: Scalar = False,
         failing: Scalar = False,
     ) -> Fit:
@@ -86,7 +74,7 @@ class Whole(NamedTuple):
         elif self.sample:
             rows = xp.where(uniform, xp.minimum(self.sample, seen.size), seen.size)
             batch = Subsample(batch, key, rows, objective.size)
-        return fit_hessian(objective, site_at(seen, damping, guide), batch, self.layout.slots > 0)
+        return fit_hessian(objective, seen, batch, secant, wariness, self.layout.slots > 0)
 
     def downhill(
         self,
@@ -105,18 +93,21 @@ class Estimator(NamedTuple):
     """A way to fit a large model's P.
 
     Attributes:
-        fit: `fit(objective, site, examples, key)`.
+        fit: `fit(objective, sample, damping, key)`. Beside the fit it gives its resolution: the
+            share of its size by which a column must vary for that P to see it.
         rows: How many examples it wants.
         least_curvature: The smallest eigenvalue of P⁻¹H that is to be reckoned with.
         whitening_cost: In passes. Short of that, a smaller sample will do.
         needs_extents: Whether those of its sample will not do.
+        refines: Whether `fit` also takes the `previous` diagonal.
     """
 
-    fit: Callable[..., Fit]
+    fit: Callable[..., tuple[Fit, float]]
     rows: int
     least_curvature: float
     whitening_cost: float | None = None
     needs_extents: bool = True
+    refines: bool = False
 
 
 class Partial(NamedTuple):
@@ -129,11 +120,6 @@ class Partial(NamedTuple):
     estimator: Estimator
     sample: int
 
-    @property
-    def least_added_share(self) -> float:
-        """One example at each parameter's extent keeps a sample's P definite."""
-        return 1 / self.sample
-
     def cost(self, objective: FiniteSum, size: int) -> float:
         """For a single dense layer, which is whitened or else gets a few hundred products."""
         width = size if size <= MOST_WHITENED else MOST_WHITENED // 4
@@ -144,20 +130,21 @@ class Partial(NamedTuple):
         objective: FiniteSum,
         seen: Survey,
         batch: Batch,
+        key: jax.Array,
         damping: Damping,
         guide: Guide,
-        key: jax.Array,
+        spare_passes: Scalar = -1,
         uniform: Scalar = False,
-        failing: Scalar = False,
+        remeasure: extents.Due = extents.ALWAYS,
     ) -> Fit:
-        estimate, _, least_curvature, cost, needs_extents = self.estimator
+        """`spare_passes` is as in `Sample`. If a `uniform` sample will do, it needs no pool."""
+        estimate, _, least_curvature, cost, needs_extents, refines = self.estimator
         urn_key, sample_key, fit_key = split(key, 3)
         is_raw = objective.structure.row_entries is None and not objective.centre.is_set
         variation = least_variation(objective.data) if is_raw else xp.float32(1)
-        spare = damping.spare_passes
+        spare = spare_passes
         if not isinstance(spare, int):  # a flat column needs whitening, whatever that costs
             spare = xp.where((variation < ROUGH) & (spare >= 0), xp.inf, spare)
-        site = site_at(seen, damping, guide)._replace(batch=batch, spare_passes=spare)
 
         pool: Any = self.layout.slots and _pool(objective, seen, self.layout, uniform, urn_key)
 
@@ -177,20 +164,21 @@ class Partial(NamedTuple):
         picks = cond(few, lambda: _stretched(draw(PLAIN_ROWS), count), lambda: draw(count))
         drawn = xp.real(xp.where(few, PLAIN_ROWS, count * (count < objective.size)))
         if self.layout.slots and needs_extents:
-            found = extents.over(objective, batch, guide, *damping[2:4], fit_key)
-            site = site._replace(extents=found)
-        fit = estimate(objective, site, objective.data.take(picks), fit_key)
+            found = extents.over(objective, batch, guide, remeasure, fit_key)
+            damping = damping._replace(extents=found)
+        sample = Sample(objective.data.take(picks), batch, seen, spare)
+        previous = {"previous": guide.diagonal} if refines else {}
+        fit, resolution = estimate(objective, sample, damping, fit_key, **previous)
         diagonal = jax.tree.map(lambda scale: scale**-2, fit.metric.scale)
-        if site.extents is not None and (view := objective.structure.weights):
+        if damping.extents is not None and (view := objective.structure.weights):
             diagonal = view.replaced(
-                diagonal, xp.broadcast_to(site.extents, view.of(diagonal).shape)
+                diagonal, xp.broadcast_to(damping.extents, view.of(diagonal).shape)
             )
+        doubt = (variation < resolution) | fit.quality.ill_conditioned
         return fit._replace(
-            least_curvature=xp.maximum(least_curvature / fit.overdamping, fit.least_curvature),
-            bound=fit.least_curvature,
+            work=fit.work._replace(examples=drawn + xp.real(fit.work.examples)),
+            quality=fit.quality._replace(assumed=least_curvature, ill_conditioned=doubt),
             diagonal=diagonal,
-            examples=drawn + xp.real(fit.examples),
-            blind=(variation < fit.resolution) | fit.blind,
         )
 
     def downhill(
@@ -243,20 +231,6 @@ def _stretched(picks: Examples, count: int) -> Examples:
     if own == xp.room_for(own, count):
         return picks
     return pick(picks, places % own).reweighted((places < own) * xp.real(count / own))
-
-
-def site_at(seen: Survey, damping: Damping, guide: Guide) -> Site:
-    return Site(
-        params=seen.params,
-        grad=seen.grad,
-        batch_size=seen.size,
-        typical_loss=seen.bulk,
-        secant=damping.secant,
-        added_share=damping.added_share,
-        previous=guide.diagonal,
-        wariness=damping.wariness,
-        level_share=damping.level_share,
-    )
 
 
 def is_wide(objective: FiniteSum, params: PyTree) -> bool:
@@ -322,7 +296,8 @@ def _estimator(objective: FiniteSum, params: PyTree) -> Estimator:
         if min(rows, objective.size) * features <= _MOST_SAMPLED:
             return Estimator(fit_layers, rows, least, cost, needs_extents=False)
     if weights is None:
-        return Estimator(deflate if smooth and size <= _MOST_DEFLATED else equilibrate, 1024, 1e-6)
+        general = deflate if smooth and size <= _MOST_DEFLATED else equilibrate
+        return Estimator(general, 1024, 1e-6, refines=True)
     width = jax.tree.leaves(params)[weights.leaf].shape[-1]
     if entries is not None:  # about 16 entries of an average column, within a bound on memory
         rows = max(1024, min(16 * width, 2**21 // outputs) // entries)

@@ -8,13 +8,15 @@ import numpy as np
 from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import as_rows, as_stack, ravel, sub
 from scsg_jax._basics.cholesky import inverse_factor
-from scsg_jax._basics.tree import PyTree, pytree, strong
+from scsg_jax._basics.tree import PyTree, Scalar, pytree, strong
 from scsg_jax._basics.xp import matmul
 from scsg_jax._curvature import eigen, saddle
 from scsg_jax._curvature.factor import is_sound
-from scsg_jax._curvature.metric import ABSENT, Fit, Metric, Site, Step, random_signs
+from scsg_jax._curvature.fit import Fit, Quality, Work
+from scsg_jax._curvature.metric import ABSENT, Metric, Step, random_signs
+from scsg_jax._curvature.survey import Survey
 from scsg_jax._curvature.underflow import least_loss
-from scsg_jax._objective.finite_sum import FiniteSum
+from scsg_jax._objective.finite_sum import FiniteSum, Secant
 from scsg_jax._runtime.control import each, program, when, while_noted
 from scsg_jax._sampling.batches import Batch, Examples
 
@@ -99,9 +101,20 @@ class _Measured(NamedTuple):
     downhill: jax.Array
 
 
-def fit_hessian(objective: FiniteSum, site: Site, sample: Batch, sampled: bool = False) -> Fit:
-    """Each round multiplies the Hessian by the last one's basis, so a program has one product."""
-    params, (grad, unravel) = site.params, ravel(objective.with_ridge(site.params, site.grad))
+def fit_hessian(
+    objective: FiniteSum,
+    at: Survey,
+    sample: Batch,
+    secant: Secant,
+    wariness: Scalar | None,
+    sampled: bool,
+) -> Fit:
+    """The Hessian of `sample`, which is `sampled` if the survey `at` has more rows.
+
+    If it is indefinite, it is damped by the share `wariness` of `saddle.cancelled`. Each round
+    multiplies it by the last one's basis, so a program has one product.
+    """
+    params, (grad, unravel) = at.params, ravel(objective.with_ridge(at.params, at.grad))
     size, error, ridge = len(grad), objective.product_error(grad.dtype), None
     if objective.penalty.ridge() is not None:
         ridge = ravel(objective.ridge_diagonal(params))[0]
@@ -110,7 +123,7 @@ def fit_hessian(objective: FiniteSum, site: Site, sample: Batch, sampled: bool =
         """H times each row of `basis`, and the examples' mean and mean square slope along it."""
 
         def of_chunk(chunk: Examples) -> tuple[jax.Array, ...]:
-            return _products(objective, site, stack, chunk)
+            return _products(objective, params, secant, stack, chunk)
 
         stack = as_stack(basis, params)
         images, slopes, squares = objective.mean(
@@ -126,7 +139,7 @@ def fit_hessian(objective: FiniteSum, site: Site, sample: Batch, sampled: bool =
         matrix = images * known.scale
         unit = _units(matrix, objective.may_have_saddles)
         seen = unit != 0
-        unseen = xp.where(grad == 0, ABSENT, xp.minimum(site.unseen_scale(grad), 1e30))
+        unseen = xp.where(grad == 0, ABSENT, xp.minimum(at.unseen_scale(grad), 1e30))
         matrix = matrix * unit * unit[:, None] + identity * ~seen
         scale, variation = xp.where(seen, known.scale * unit, unseen), (squares * unit**2).sum()
         found, sound = known.found._replace(rounds=xp.int32(0)), known.sound
@@ -163,7 +176,7 @@ def fit_hessian(objective: FiniteSum, site: Site, sample: Batch, sampled: bool =
 
     # Any scale will do at first, if it keeps the products within range.
     least = least_loss(grad.dtype)
-    guess = xp.minimum(xp.sqrt(site.typical_loss + least) / abs(grad), 1e-3 * least**-0.41)
+    guess = xp.minimum(xp.sqrt(at.bulk + least) / abs(grad), 1e-3 * least**-0.41)
     guess = xp.where(grad == 0, 1, guess)
     guess = (guess if ridge is None else xp.minimum(guess, xp.rsqrt(ridge))).astype(grad.dtype)
     zeros, yes = xp.zeros_like(grad), xp.ones(size, bool)
@@ -182,19 +195,20 @@ def fit_hessian(objective: FiniteSum, site: Site, sample: Batch, sampled: bool =
         return strong((both[0], eigen.judge(own, grad * scale, offsets, strengths, sampled)))
 
     def wary(both: Any, params: PyTree, units: jax.Array) -> tuple[jax.Array, eigen.Judgement]:
-        added = site.wariness * saddle.cancelled(objective, params, sample, unravel(units))
+        assert wariness is not None
+        added = wariness * saddle.cancelled(objective, params, sample, unravel(units))
         return eigen.with_diagonal(both[0], both[1], added)
 
     by_factor = found.vectors, eigen.Judgement(zeros + 1, yes, ~yes, zeros.sum())
     both = when(~sound if smooth else True, judged, by_factor)
-    if objective.may_have_saddles and site.wariness is not None:
-        indefinite = (downhill != 0).any() & (site.wariness > 0)
+    if objective.may_have_saddles and wariness is not None:
+        indefinite = (downhill != 0).any() & (wariness > 0)
         both = when(indefinite, lambda x: (wary(*x), *x[1:]), (both, params, scale * seen))[0]
     return Fit(
         Hessian(unravel(scale), seen | (grad != 0), matrix, both[0], *both[1]),
-        gradients=xp.real(1 + found.rounds) * size * xp.real(sample.size),
+        Work(xp.real(1 + found.rounds) * size * xp.real(sample.size)),
+        Quality(singular=~seen.all() | (found.rounds != 0)),
         variation=variation,
-        full_rank=seen.all() & (found.rounds == 0),
         downhill=unravel(scale * downhill * seen),
     )
 
@@ -215,8 +229,8 @@ def _units(matrix: jax.Array, may_be_indefinite: bool) -> jax.Array:
 
 @program()
 def _products(
-    objective: FiniteSum, site: Site, stack: PyTree, chunk: Examples
+    objective: FiniteSum, params: PyTree, secant: Secant, stack: PyTree, chunk: Examples
 ) -> tuple[jax.Array, ...]:
     width = len(jax.tree.leaves(stack)[0])
-    images, slopes = objective.products(site.params, chunk, site.secant, width)(stack)
+    images, slopes = objective.products(params, chunk, secant, width)(stack)
     return as_rows(images), chunk.means(slopes), chunk.means(slopes**2)

@@ -13,15 +13,17 @@ from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import add, largest, mul, norm_sq, smallest, zeros_like
 from scsg_jax._basics.tree import Constant, PyTree, Scalar
 from scsg_jax._curvature.blocks import DIAGONAL, Fitted, Layer, Shape, fit_block
+from scsg_jax._curvature.fit import Fit, Quality, Work
 from scsg_jax._curvature.layered import Layered
-from scsg_jax._curvature.metric import FINE, Fit, Site, pooled
+from scsg_jax._curvature.metric import pooled
+from scsg_jax._curvature.sampled import FINE, Damping, Sample
 from scsg_jax._objective import sums
 from scsg_jax._objective.features import Dense
 from scsg_jax._objective.finite_sum import TINY, FiniteSum, Secant
 from scsg_jax._sampling.batches import Batch, Examples
 from scsg_jax._tracing.layers import Layers, Product
 
-_BESIDE_LEVELS = 0.05  # `Fit.resolution` if they can cancel a column; a century of years has that
+_BESIDE_LEVELS = 0.05  # in place of `FINE` if they can cancel a column; a century of years has that
 
 
 def shapes_for(objective: FiniteSum, layers: Layers) -> list[Shape]:
@@ -46,54 +48,57 @@ class Diagonal(NamedTuple):
 
 
 def fit_diagonal(
-    objective: FiniteSum, site: Site, sample: Examples, key: jax.Array, direct: bool
+    objective: FiniteSum, sample: Sample, damping: Damping, key: jax.Array, direct: bool
 ) -> Diagonal:
-    layers, params = objective.structure.layers, site.params
+    layers, at = objective.structure.layers, sample.survey
     assert layers is not None
-    diagonal, damping = objective.ridge_diagonal(params), zeros_like(params)
+    diagonal, added = objective.ridge_diagonal(at.params), zeros_like(at.params)
     if direct:
-        own = objective.call(sums.in_direct_uses, sample, params, site.secant, key)[1]
+        own = objective.call(sums.in_direct_uses, sample.rows, at.params, damping.secant, key)[1]
         diagonal = add(diagonal, jax.tree.map(lambda x: xp.nan_to_num(abs(x)), own))
     if layers.lookups:
-        own, damping = _lookups(objective, layers, site, key)
+        own, added = _lookups(objective, layers, sample, damping, key)
         diagonal = add(diagonal, own)
 
     def or_unseen(x: jax.Array, grad: jax.Array) -> jax.Array:
-        return xp.where(x > 0, x, site.unseen_scale(grad) ** -2).astype(x.dtype) + TINY
+        return xp.where(x > 0, x, at.unseen_scale(grad) ** -2).astype(x.dtype) + TINY
 
-    return Diagonal(diagonal, damping, jax.tree.map(or_unseen, diagonal, site.grad))
+    return Diagonal(diagonal, added, jax.tree.map(or_unseen, diagonal, at.grad))
 
 
-def fit_layers(objective: FiniteSum, site: Site, sample: Examples, key: jax.Array) -> Fit:
-    layers = objective.structure.layers
+def fit_layers(
+    objective: FiniteSum, sample: Sample, damping: Damping, key: jax.Array
+) -> tuple[Fit, float]:
+    layers, at = objective.structure.layers, sample.survey
     assert layers is not None
-    found = fit_diagonal(objective, site, sample, key, bool(layers.direct))
-    (diagonal, damping, plain), scale = found, found.scale
-    ridges, reads = objective.ridge_diagonal(scale), xp.real(site.batch_size) * bool(layers.lookups)
+    found = fit_diagonal(objective, sample, damping, key, bool(layers.direct))
+    (diagonal, added, plain), scale = found, found.scale
+    ridges, reads = objective.ridge_diagonal(scale), xp.real(at.size) * bool(layers.lookups)
     # A level whose examples are all fitted has almost no curvature, but nothing to gain either.
-    pull = jax.tree.map(lambda grad, added: grad * (added > 0), site.grad, damping)
+    pull = jax.tree.map(lambda grad, x: grad * (x > 0), at.grad, added)
     undamped, damped = (norm_sq(mul(pull, x)) for x in (jax.tree.map(xp.rsqrt, plain), scale))
     overdamping = xp.fmax(undamped / damped, 1)
     shares = jax.tree.leaves(jax.tree.map(lambda x, s: x * s * s, ridges, scale))
     least: Scalar = smallest([xp.ones(()), *(shares[k] for x in layers.lookups for k in x.leaves)])
 
     unheld = layers.lookups and not layers.deep and objective.penalty.ridge() is None
-    fits = _blocks(objective, layers, site, sample, add(diagonal, damping), scale, key)
-    return Fit(
-        Layered(pooled(objective, fits[-1].scale if fits else scale), tuple(x.block for x in fits)),
-        len(sample.index) + reads,
-        largest([overdamping, *(x.overdamping for x in fits)]),
-        smallest([least, *(x.from_ridge for x in fits)]),
-        examples=reads,
-        resolution=max([_BESIDE_LEVELS if unheld else FINE, *(x.resolution for x in fits)]),
+    fits = _blocks(objective, layers, sample, damping, add(diagonal, added), scale, key)
+    metric = Layered(
+        pooled(objective, fits[-1].scale if fits else scale), tuple(x.block for x in fits)
     )
+    quality = Quality(
+        bound=smallest([least, *(x.from_ridge for x in fits)]),
+        overdamping=largest([overdamping, *(x.overdamping for x in fits)]),
+    )
+    resolution = max([_BESIDE_LEVELS if unheld else FINE, *(x.resolution for x in fits)])
+    return Fit(metric, Work(len(sample.rows.index) + reads, reads), quality), resolution
 
 
 def _blocks(
     objective: FiniteSum,
     layers: Layers,
-    site: Site,
-    sample: Examples,
+    sample: Sample,
+    damping: Damping,
     added: PyTree,
     scale: PyTree,
     key: jax.Array,
@@ -103,25 +108,27 @@ def _blocks(
         return []
     fits, shapes, nonsmooth = [], shapes_for(objective, layers), objective.penalty.nonsmooth()
     coupled = Constant(tuple(x.coupled for x in shapes))
-    seen = objective.call(sums.in_products, sample, site.params, site.secant, key, coupled)[0]
+    given = sample.rows, sample.survey.params, damping.secant, key, coupled
+    seen = objective.call(sums.in_products, *given)[0]
     for product, shape, own in zip(layers.products, shapes, seen, strict=True):
         kinked = nonsmooth and product.bias and nonsmooth.flags(scale)[product.bias.leaf]
-        layer = _layer(product, own, sample, objective.ridge_diagonal(scale), added)
-        fits.append(fit_block(layer._replace(centred=not kinked), shape, site, scale, key))
+        layer = _layer(product, own, sample.rows, objective.ridge_diagonal(scale), added)
+        fits.append(
+            fit_block(layer._replace(centred=not kinked), shape, sample, damping, scale, key)
+        )
         scale = fits[-1].scale
     return fits
 
 
-def _lookups(objective: FiniteSum, layers: Layers, site: Site, key: jax.Array) -> tuple:
+def _lookups(
+    objective: FiniteSum, layers: Layers, sample: Sample, damping: Damping, key: jax.Array
+) -> tuple:
     """Their diagonal, and its damping."""
-    batch = site.batch
-    assert batch is not None
-
-    in_params = functools.partial(sums.from_tables, objective.for_kernels(), site.params)
-    tables = objective.over(batch, _in_tables, site.params, site.secant, key)
+    params = sample.survey.params
+    in_params = functools.partial(sums.from_tables, objective.for_kernels(), params)
+    tables = objective.over(sample.batch, _in_tables, params, damping.secant, key)
     typical = sum(x.sum() for x in tables) / sum(layers.sums[x.sum].size for x in layers.lookups)
-    share = site.added_share if site.level_share is None else site.level_share
-    added = [xp.full_like(x, share * typical) for x in tables]
+    added = [xp.full_like(x, damping.for_levels * typical) for x in tables]
     return in_params(tables, key), in_params(added, key)
 
 

@@ -8,7 +8,8 @@ from jax.flatten_util import ravel_pytree
 
 import scsg_jax as sj
 from scsg_jax._basics import xp
-from scsg_jax._curvature.models import Damping, model_for
+from scsg_jax._curvature.models import model_for
+from scsg_jax._curvature.sampled import Damping
 from scsg_jax._curvature.survey import Guide, survey
 from scsg_jax._data.load import Access
 from scsg_jax._objective.finite_sum import Secant
@@ -30,8 +31,8 @@ def fitted(loss, params):
     with xp.using_host():
         model, guide = model_for(objective, params), Guide.blank(objective, params)
         seen = survey(objective, params, objective.everything(), guide, model.layout, WORDS)
-        damping = Damping(Secant(0.0, 1.0), spare_passes=10**6)
-        metric = model.fit(objective, seen, objective.everything(), damping, guide, WORDS).metric
+        given = objective, seen, objective.everything(), WORDS, Damping(Secant(0.0, 1.0)), guide
+        metric = model.fit(*given, spare_passes=10**6).metric
     x, unravel = ravel_pytree(params)
     hessian = jax.jit(jax.hessian(lambda x: jax.vmap(loss, (None, 0))(unravel(x), DATA).mean()))(x)
     return metric, np.asarray(hessian, float) + RIDGE * np.eye(len(x))

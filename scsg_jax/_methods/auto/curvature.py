@@ -8,8 +8,12 @@ import optax
 from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import select
 from scsg_jax._basics.tree import PyTree, Scalar, pytree
-from scsg_jax._curvature.metric import Fit, Metric
-from scsg_jax._curvature.models import Damping, site_at
+from scsg_jax._curvature.extents import Due
+from scsg_jax._curvature.fit import Fit
+from scsg_jax._curvature.gauss_newton import GaussNewton
+from scsg_jax._curvature.metric import Metric
+from scsg_jax._curvature.models import Whole
+from scsg_jax._curvature.sampled import Damping
 from scsg_jax._curvature.survey import Survey, num_probes
 from scsg_jax._methods.auto import damping
 from scsg_jax._methods.auto.anchor import Start
@@ -59,16 +63,20 @@ def _fit(
     guide = guide._replace(origin=objective.centre.to_local(guide.origin))
 
     def bought(params: PyTree) -> Fit:
+        seen, model = anchor._replace(params=params), plan.curvature
         uniform = plan.is_uniform(state.curvature, anchor.size, objective.size)
-        seen, added = anchor._replace(params=params), _damping(plan, state, anchor)
-        last = state.progress
-        failing = (last.failures > 0) | (last.on_all & (last.gain < _LET_DOWN * last.decrement))
-        return plan.curvature.fit(objective, seen, batch, added, guide, key, uniform, failing)
+        if isinstance(model, Whole):
+            return _whole(objective, plan, model, seen, batch, state, uniform, key)
+        added, spare, due = _for_a_large_model(plan, state, anchor)
+        return model.fit(objective, seen, batch, key, added, guide, spare, uniform, due)
 
     def rented(params: PyTree) -> Fit:
-        assert plan.rented is not None
-        site = site_at(anchor._replace(params=params), damping.for_fisher(state, anchor), guide)
-        found = plan.rented.fit(objective, site, batch, key)
+        seen, model = anchor._replace(params=params), plan.rented
+        assert model is not None
+        if isinstance(model, GaussNewton):
+            return model.fit(objective, seen, batch, key)
+        secant = damping.for_fisher(state, anchor)
+        found = model.fit(objective, seen, batch, key, secant, guide.diagonal)
         return found if plan.exact else found._replace(diagonal=guide.diagonal)  # the other's own
 
     if plan.rented is None:
@@ -85,16 +93,33 @@ def _fit(
     )
 
 
-def _damping(plan: Plan, state: AutoState, anchor: Survey) -> Damping:
-    if plan.tangent is not None:  # Levenberg–Marquardt steps have come near
-        return Damping(Secant(0 * anchor.typical, anchor.typical), wariness=None)
-    late = damping.for_newton(state, anchor)
+def _whole(
+    objective: FiniteSum,
+    plan: Plan,
+    model: Whole,
+    anchor: Survey,
+    batch: Batch,
+    state: AutoState,
+    uniform: Scalar,
+    key: jax.Array,
+) -> Fit:
+    last, secant, wariness = state.progress, Secant(0 * anchor.typical, anchor.typical), None
+    if plan.tangent is None:  # or else Levenberg–Marquardt steps have come near
+        secant, wariness = damping.newton_secant(state, anchor), damping.wariness(state, anchor)
+    failing = (last.failures > 0) | (last.on_all & (last.gain < _LET_DOWN * last.decrement))
+    return model.fit(objective, anchor, batch, key, secant, wariness, uniform, failing)
+
+
+def _for_a_large_model(plan: Plan, state: AutoState, anchor: Survey) -> tuple[Damping, Scalar, Due]:
+    """The damping, the passes that a better P may cost, and whether to measure the extents."""
+    late: tuple = Damping(damping.newton_secant(state, anchor)), -1, Due()
     if not plan.exact:  # a better P may cost as much as the iterations
-        spare = plan.iterations * state.steps.stretch
-        late = damping.for_iterations(state, anchor, plan.curvature.layout.slots > 0, spare)
+        added = damping.for_iterations(state, anchor, plan.curvature.layout.slots > 0)
+        late = added, plan.iterations * state.steps.stretch, Due(new_batch=False)
     if plan.inner_until is None:
         return late
-    early = damping.for_inner_steps(state, anchor)
+    in_doubt = (anchor.size != state.batch.size) | (state.curvature.damping > 1)
+    early = damping.for_inner_steps(state, anchor), -1, Due(in_doubt, state.progress.overshoots > 0)
     return select(state.steps.handed_over, late, early) if plan.hands_over else early
 
 

@@ -3,7 +3,7 @@
 from scsg_jax._basics import xp
 from scsg_jax._basics.tree import Scalar
 from scsg_jax._curvature.metric import SECANT_SHARE
-from scsg_jax._curvature.models import Damping
+from scsg_jax._curvature.sampled import Damping
 from scsg_jax._curvature.survey import Survey
 from scsg_jax._methods.auto.state import AutoState
 from scsg_jax._objective.finite_sum import Secant
@@ -18,21 +18,19 @@ def newton_secant(state: AutoState, anchor: Survey) -> Secant:
     return Secant(share.astype(anchor.typical.dtype), 0.01 * anchor.typical)
 
 
-def for_newton(state: AutoState, anchor: Survey) -> Damping:
-    """Wariness fades as the run settles, or it would hide the gain along a weak direction."""
+def wariness(state: AutoState, anchor: Survey) -> Scalar:
+    """For an indefinite Hessian. It fades as the run settles, or it would hide the gain along a weak direction."""
     decrement = state.progress.decrement
     unsettled = xp.where(decrement > 0, 10 * xp.sqrt(decrement / anchor.bulk), 1)
-    wariness = _WARINESS * xp.minimum(xp.minimum(unsettled, 1), 1e9 * state.curvature.damping)
-    return Damping(newton_secant(state, anchor), wariness=wariness.astype(anchor.bulk.dtype))
+    share = _WARINESS * xp.minimum(xp.minimum(unsettled, 1), 1e9 * state.curvature.damping)
+    return share.astype(anchor.bulk.dtype)
 
 
-def for_iterations(state: AutoState, anchor: Survey, pooled: bool, spare_passes: Scalar) -> Damping:
+def for_iterations(state: AutoState, anchor: Survey, pooled: bool) -> Damping:
     mu = state.curvature.damping
     return Damping(
         Secant(SECANT_SHARE * xp.clip(mu, 0.1, 1), anchor.bulk),
         added_share=mu * (_FOR_ITERATIONS if pooled else 1) / xp.real(anchor.size),
-        new_batch=False,
-        spare_passes=spare_passes,
     )
 
 
@@ -41,11 +39,9 @@ def for_inner_steps(state: AutoState, anchor: Survey) -> Damping:
     return Damping(
         Secant(xp.full_like(anchor.bulk, SECANT_SHARE), anchor.bulk),
         added_share=mu * _FOR_INNER_STEPS / xp.real(anchor.size),
-        new_batch=(anchor.size != state.batch.size) | (mu > 1),  # or in doubt
-        overshot=state.progress.overshoots > 0,
     )
 
 
-def for_fisher(state: AutoState, anchor: Survey) -> Damping:
+def for_fisher(state: AutoState, anchor: Survey) -> Secant:
     """Its P is the secant term alone, at the size that the last stage's steps have shown."""
-    return Damping(Secant(1 / state.steps.step_size, anchor.typical))
+    return Secant(1 / state.steps.step_size, anchor.typical)

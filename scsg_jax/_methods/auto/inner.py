@@ -12,15 +12,9 @@ import optax
 from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import add, add_scale, cast_like, zeros_like
 from scsg_jax._basics.tree import PyTree, Scalar
+from scsg_jax._curvature.fit import Fit
 from scsg_jax._curvature.general import WIDTH
-from scsg_jax._curvature.metric import (
-    POWER_ITERATIONS,
-    Fit,
-    Metric,
-    Spectrum,
-    Step,
-    spectrum,
-)
+from scsg_jax._curvature.metric import POWER_ITERATIONS, Metric, Spectrum, Step, spectrum
 from scsg_jax._curvature.pool import Urn, UrnDraws
 from scsg_jax._curvature.survey import Survey
 from scsg_jax._methods.auto import gap
@@ -163,12 +157,12 @@ def review(
     now, steps, decrement = evidence.found.tally, state.steps, state.progress.decrement
     # Along a direction that it could not finish, a stage gains the decrement times its reach.
     reach = xp.real(steps.inner_steps) * steps.step_size / (1 - steps.momentum)
-    share, overshot = fit.least_curvature * reach, evidence.overshot
+    share, overshot = fit.quality.least * reach, evidence.overshot
     exposure = xp.minimum(100 * share, 1)  # for the margin between the aim and the promise
     hidden = xp.maximum(abs(now.whole_rise) - evidence.found.slack, 0) / exposure
     remainder = Remainder(
         gap=xp.maximum(hidden, decrement) / 10,
-        bound=xp.maximum(decrement, now.gain) * 100 * fit.overdamping,
+        bound=xp.maximum(decrement, now.gain) * 100 * fit.quality.overdamping,
         unfinished=gap.series(objective, evidence, decrement, 1 / (2 * share)),
         quadratic=(now.length == 1) & (now.gain <= 1.3 * decrement),
         least_gain=10 * AIM * exposure,
@@ -178,7 +172,7 @@ def review(
     on_all = (state.batch.size == objective.size) | evidence.old.progress.on_all
     finishing = on_all & (now.gain <= 1e-5 * evidence.scale)
     relief = xp.where(evidence.held_back, 8, 1)
-    relief = xp.where(finishing, xp.clip(fit.overdamping, 1, 1e3), relief)
+    relief = xp.where(finishing, xp.clip(fit.quality.overdamping, 1, 1e3), relief)
     damping = state.curvature.damping * xp.where(overshot, 2, 1 / relief)
     trust = steps.trust * xp.where(overshot, xp.where(now.length > 0.05, 1 / 2, 1 / 8), 1.5)
     stretch = xp.maximum(steps.stretch * xp.where(overshot, 1 / 2, 1), 1)

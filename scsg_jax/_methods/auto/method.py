@@ -12,7 +12,7 @@ from scsg_jax._basics.algebra import all_finite, select
 from scsg_jax._basics.logic import both, either, negated
 from scsg_jax._basics.tree import PyTree, Scalar, strong
 from scsg_jax._curvature import rarity
-from scsg_jax._curvature.metric import Fit
+from scsg_jax._curvature.fit import Fit
 from scsg_jax._curvature.survey import Survey
 from scsg_jax._methods.auto import (
     anchor,
@@ -117,8 +117,8 @@ class Auto(HostMethod):
             length=None if proposal.inner is None else state.steps.inner_steps,
             anchor=public._replace(params=start.params, grad=grad, size=xp.int32(0)),
             notes=Notes(run, old, state, centre, start, fit, proposal, rare, sound, way.unfinished),
-            extra_examples=examples + fit.examples + rows_for_centre,
-            extra_gradients=gradients + fit.gradients + way.directions * xp.real(size),
+            extra_examples=examples + fit.work.examples + rows_for_centre,
+            extra_gradients=gradients + fit.work.gradients + way.directions * xp.real(size),
             status=xp.where(finite, _GO_ON, Status.DIVERGED.value),
         )
 
@@ -179,7 +179,7 @@ class Auto(HostMethod):
         """The status, the gap, a stall's `Cause`, whether one can be declared, and the state."""
         objective, plan, terms, seen, fit, *_ = stepper
         n, cause = objective.size, causes.of(objective, fit.metric, evidence)
-        doubt = objective.blurred | fit.blind | (cause != Cause.NONE.value)
+        doubt = objective.blurred | fit.quality.ill_conditioned | (cause != Cause.NONE.value)
         may_stop = ~(self.gap > 0) & (not objective.has_tol)  # else only they can say CONVERGED
         estimate = gap.Gap(gap.of_all(evidence, left), state.batch.sampling_gap)
         if plan.first_batch < n:
@@ -196,7 +196,7 @@ class Auto(HostMethod):
         status = xp.where(total < self.gap, Status.CONVERGED.value, xp.where(whole, status, _GO_ON))
         # A uniform sample may have missed the rows of a direction that its Hessian leaves open.
         uniform = both(terms.exact, plan.is_uniform(notes.old.curvature, seen.size, n))
-        unsure = either(both(uniform, negated(fit.full_rank)), notes.approaching)
+        unsure = either(both(uniform, fit.quality.singular), notes.approaching)
         status = xp.where(unsure, _GO_ON, status)
         status, total, failures, sampling = xp.once(status, total, failures, estimate.sampling)
         progress = state.progress._replace(

@@ -7,7 +7,7 @@ import optax
 from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import pick
 from scsg_jax._curvature.metric import Metric
-from scsg_jax._curvature.models import Damping, Whole
+from scsg_jax._curvature.models import Whole
 from scsg_jax._curvature.solvers import admm, iterative
 from scsg_jax._curvature.solvers.solution import Solution
 from scsg_jax._curvature.survey import Layout, Survey
@@ -39,9 +39,9 @@ def by_own_hessian(
     """ADMM, for a model whose whole Hessian costs so much that P is only a diagonal."""
     assert anchor.pool is not None
     layout, key = Layout(len(anchor.pool.total) - 1), xp.zeros(2, xp.uint32)  # it draws nothing
-    damping, guide = Damping(newton_secant(state, anchor)), state.curvature.guide
-    fit = Whole(layout).fit(objective, anchor, objective.everything(), damping, guide, key)
-    return by_admm(objective, anchor, fit.metric, state)._replace(gradients=fit.gradients)
+    secant = newton_secant(state, anchor)
+    fit = Whole(layout).fit(objective, anchor, objective.everything(), key, secant)
+    return by_admm(objective, anchor, fit.metric, state)._replace(gradients=fit.work.gradients)
 
 
 def by_iterations(

@@ -13,7 +13,9 @@ from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import add, add_scale, pick, vdot
 from scsg_jax._basics.logic import both, negated
 from scsg_jax._basics.tree import PyTree, Scalar
-from scsg_jax._curvature.metric import Fit, Step, random_signs
+from scsg_jax._curvature.fit import Fit
+from scsg_jax._curvature.metric import Step, random_signs
+from scsg_jax._curvature.models import Whole
 from scsg_jax._curvature.solvers.solution import Solution
 from scsg_jax._curvature.survey import Survey
 from scsg_jax._methods.auto.descent import Iterations, Tally
@@ -111,10 +113,10 @@ class Stepper(NamedTuple):
         """If the plan is strict: the bound, or else what makes a decrement of mere rounding do."""
         fit, anchor = self.fit, self.anchor
         if not self.plan.strict:
-            return fit.least_curvature
+            return fit.quality.least
         noise = (rounding.working + xp.eps(scale.dtype) ** 2 * anchor.magnitude) / 10
         least = xp.fmin(noise / (_SURE * AIM * scale), self._seen_curvature(rounding) / 100)
-        return xp.fmax(fit.bound, xp.fmin(least, fit.least_curvature))
+        return xp.fmax(fit.quality.bound, xp.fmin(least, fit.quality.least))
 
     def _seen_curvature(self, rounding: Rounding) -> jax.Array:
         """That of the run's way so far. It is small if the parameters have come to cancel."""
@@ -205,7 +207,7 @@ class Stepper(NamedTuple):
             grows = terms.grows & (2 * now.evaluations > terms.allowance) & ~evidence.spurious
             promising = grows & (now.evaluations >= terms.allowance)
         limit = xp.where(terms.exact, _QUADRATIC, 2)
-        margin = 100 * fit.overdamping
+        margin = 100 * fit.quality.overdamping
         if plan.strict:  # iterations that were only cut short have shown nothing
             margin = xp.fmax(margin, 5 / self._seen_curvature(evidence.rounding))
             margin = xp.where(now.evaluations < terms.allowance, margin, xp.inf)
@@ -231,7 +233,8 @@ class Stepper(NamedTuple):
         bolder = xp.where(exact & (now.length < 1), 1, xp.fmax(xp.fmin(rate, 1 / 8), 1e-3))
         damping = curvature.damping * xp.where(xp.where(exact, cut, rough), 8, bolder)
         fits = xp.maximum(curvature.uniform_fits - ~calm, 0)
-        fits = self.fit.full_rank * xp.where(self.anchor.size < evidence.n, SLOW_FITS, fits)
+        sound = isinstance(self.plan.curvature, Whole) and negated(self.fit.quality.singular)
+        fits = sound * xp.where(self.anchor.size < evidence.n, SLOW_FITS, fits)
         stretch = steps.stretch * xp.where(grows, 2, 1)
         return self.state._replace(
             curvature=curvature._replace(damping=damping, uniform_fits=fits),

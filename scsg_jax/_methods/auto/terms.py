@@ -8,7 +8,7 @@ import jax
 from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import norm_1, select
 from scsg_jax._basics.tree import Scalar
-from scsg_jax._curvature.metric import Fit
+from scsg_jax._curvature.fit import Fit
 from scsg_jax._methods.auto.plan import ITERATIONS, LOOSE, Plan
 from scsg_jax._methods.auto.state import AutoState
 from scsg_jax._objective.finite_sum import FiniteSum
@@ -54,17 +54,18 @@ def terms_for(
 ) -> Terms:
     """`spent` is the run's gradient passes so far."""
     stretch, most = state.steps.stretch, most_iterations(objective.size * objective.cost.gradient)
+    # Far from the minimum, a weak direction's slope is lost among others, and it seems flat.
+    reach = math.inf if plan.iterations == 1 else xp.where(fit.quality.singular, _NEARBY, math.inf)
     if plan.exact:
         allowance: Scalar = min(plan.iterations, most)
         if allowance > 1 and plan.rented is None and objective.may_have_saddles:
             allowance = xp.where(norm_1(fit.downhill) > 0, 1, allowance)  # damping limits that step
-        # Far from the minimum, a weak direction's slope is lost among others, and it seems flat.
-        reach = math.inf if plan.iterations == 1 else xp.where(fit.full_rank, math.inf, _NEARBY)
         bought = Terms(False, True, allowance, False, allowance / 2, math.inf, reach, plan.slack)
     else:
-        allowance = xp.minimum(xp.maximum(plan.iterations * stretch, 2 * fit.price), most)
-        reach = xp.where(fit.has_flat, _NEARBY, math.inf)
-        bought = Terms(False, False, allowance, allowance < most, fit.price, 2.0, reach, plan.slack)
+        allowance = xp.minimum(xp.maximum(plan.iterations * stretch, 2 * fit.work.iterations), most)
+        bought = Terms(
+            False, False, allowance, allowance < most, fit.work.iterations, 2.0, reach, plan.slack
+        )
     if plan.rented is None:
         return bought
 
