@@ -16,7 +16,7 @@ from scsg_jax._covariance.compute import compute
 from scsg_jax._covariance.result import Covariance
 from scsg_jax._covariance.trouble import check_cluster_count, warn_of_trouble
 from scsg_jax._data.load import Access
-from scsg_jax._objective.finite_sum import SMALL_MODEL
+from scsg_jax._objective.derivatives import SMALL_MODEL
 from scsg_jax._penalties.base import Penalty
 from scsg_jax._penalties.combined import has_only_bounds
 from scsg_jax._runtime.control import to_host
@@ -105,7 +105,7 @@ def covariance(
         offers={Access.HOST}, implicit=True, as_written=kinked,
     )  # fmt: skip
     objective = problem.objective
-    objective.check_passable("covariance")
+    objective.data.check_passable("covariance")
     if not has_only_bounds(objective.penalty, params):
         raise ValueError(
             "the penalty is not smooth, and only bounds on single entries leave standard errors of "

@@ -57,7 +57,7 @@ def from_solves(
     reached = (flat | xp.isfinite(lengths)).all() & negated(measured.blind)
     solved = xp.where((flat | ~(lengths > 0))[:, None], 0, solved * xp.rsqrt(lengths)[:, None])
     values, vectors = xp.eigh(objective.over(batch, moments.measure, params, solved).hessian)
-    distinct = abs(values) > 10 * objective.product_error(values.dtype) * abs(values).max()
+    distinct = abs(values) > 10 * objective.modes.product_error(values.dtype) * abs(values).max()
     turn = (vectors * xp.where(distinct, xp.rsqrt(abs(values)), 0)).T
     return Basis(matmul(turn, solved), flat, reached)
 

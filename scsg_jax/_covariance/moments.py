@@ -14,7 +14,8 @@ from scsg_jax._basics.algebra import add, as_rows, as_stack, cast_like, ravel, z
 from scsg_jax._basics.tree import PyTree
 from scsg_jax._basics.xp import matmul
 from scsg_jax._covariance.clusters import Clusters
-from scsg_jax._objective.finite_sum import FiniteSum, Secant
+from scsg_jax._objective.derivatives import Secant
+from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import while_loop
 from scsg_jax._sampling import prng
 from scsg_jax._sampling.batches import Batch, Examples

@@ -34,7 +34,8 @@ from scsg_jax._curvature.fit import Fit, Quality, Work
 from scsg_jax._curvature.levels import Blocks, fit_blocks
 from scsg_jax._curvature.metric import ABSENT, Metric
 from scsg_jax._curvature.sampled import Damping, Sample
-from scsg_jax._objective.finite_sum import FiniteSum, Secant
+from scsg_jax._objective.derivatives import Secant
+from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import each, traced_once
 from scsg_jax._sampling.batches import Batch, Examples
 from scsg_jax._tracing.layers import Factor

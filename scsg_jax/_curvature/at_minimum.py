@@ -15,7 +15,8 @@ from scsg_jax._curvature.models import Model, Whole, model_for
 from scsg_jax._curvature.sampled import Damping
 from scsg_jax._curvature.survey import Guide, Survey, num_probes, skim, survey
 from scsg_jax._curvature.whole import Hessian
-from scsg_jax._objective.finite_sum import FiniteSum, Secant
+from scsg_jax._objective.derivatives import Secant
+from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._sampling import prng
 from scsg_jax._sampling.batches import Batch, Everything
 

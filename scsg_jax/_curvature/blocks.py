@@ -15,8 +15,8 @@ from scsg_jax._curvature.layered import Block, Subspace
 from scsg_jax._curvature.metric import random_signs
 from scsg_jax._curvature.sampled import FINE, ROUGH, Damping, Sample
 from scsg_jax._curvature.survey import Survey
+from scsg_jax._objective.derivatives import TINY
 from scsg_jax._objective.features import Dense, Features
-from scsg_jax._objective.finite_sum import TINY
 from scsg_jax._runtime.control import is_known, repeat, when
 from scsg_jax._tracing.views import View
 

@@ -25,7 +25,8 @@ from scsg_jax._curvature.factor import factoring_cost
 from scsg_jax._curvature.sampled import Sample
 from scsg_jax._curvature.triangular import Triangular
 from scsg_jax._objective import sums
-from scsg_jax._objective.finite_sum import FiniteSum, Secant
+from scsg_jax._objective.derivatives import Secant
+from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import for_many_kernels, kernel, only_if
 from scsg_jax._sampling import prng
 from scsg_jax._sampling.batches import Batch, Examples

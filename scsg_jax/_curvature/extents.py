@@ -21,7 +21,8 @@ from scsg_jax._basics.algebra import (
 from scsg_jax._basics.tree import PyTree, Scalar, strong, working_dtype
 from scsg_jax._curvature.survey import Guide
 from scsg_jax._objective.autodiff import AutodiffSum
-from scsg_jax._objective.finite_sum import TINY, FiniteSum
+from scsg_jax._objective.derivatives import TINY
+from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._objective.linear import LinearSum
 from scsg_jax._runtime.control import when
 from scsg_jax._sampling import prng

@@ -18,7 +18,8 @@ from scsg_jax._curvature.factor import factoring_cost, inverse_root
 from scsg_jax._curvature.fit import Fit, Quality, Work
 from scsg_jax._curvature.metric import ABSENT, Metric
 from scsg_jax._curvature.survey import Survey
-from scsg_jax._objective.finite_sum import FiniteSum, Secant
+from scsg_jax._objective.derivatives import Secant
+from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import repeat
 from scsg_jax._sampling import prng
 from scsg_jax._sampling.batches import Batch, Examples, Subsample

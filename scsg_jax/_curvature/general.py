@@ -16,7 +16,8 @@ from scsg_jax._curvature.factor import inverse_root
 from scsg_jax._curvature.fit import Fit, Quality, Work
 from scsg_jax._curvature.metric import SECANT_SHARE, Metric, Product, pooled, random_signs
 from scsg_jax._curvature.sampled import ROUGH, Damping, Sample
-from scsg_jax._objective.finite_sum import TINY, FiniteSum, Secant
+from scsg_jax._objective.derivatives import TINY, Secant
+from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import repeat
 
 _RANK, _TURNS = 16, 3  # of deflation

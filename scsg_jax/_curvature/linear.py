@@ -12,7 +12,7 @@ from scsg_jax._curvature.layered import Layered
 from scsg_jax._curvature.metric import pooled
 from scsg_jax._curvature.sampled import Damping, Sample
 from scsg_jax._losses.expansion import Expansion
-from scsg_jax._objective.finite_sum import Secant
+from scsg_jax._objective.derivatives import Secant
 from scsg_jax._objective.linear import LinearSum
 from scsg_jax._runtime.control import when
 from scsg_jax._sampling.batches import Examples

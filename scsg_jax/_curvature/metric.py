@@ -16,7 +16,8 @@ from scsg_jax._basics.algebra import (
     vdot,
 )
 from scsg_jax._basics.tree import PyTree, Scalar, flatten, pytree, working_dtype
-from scsg_jax._objective.finite_sum import TINY, FiniteSum
+from scsg_jax._objective.derivatives import TINY
+from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import each, repeat
 from scsg_jax._sampling import prng
 

@@ -23,7 +23,8 @@ from scsg_jax._curvature.survey import Guide, Layout, Survey, num_probes
 from scsg_jax._curvature.whole import fit_hessian
 from scsg_jax._curvature.written import fit_layers, shapes_for
 from scsg_jax._objective.centre import least_variation
-from scsg_jax._objective.finite_sum import SMALL_MODEL, FiniteSum, Secant
+from scsg_jax._objective.derivatives import SMALL_MODEL, Secant
+from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import cond, when
 from scsg_jax._sampling.batches import Batch, Examples, OneOf, Subsample, power_of_two, spread_over
 from scsg_jax._sampling.prng import split

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from scsg_jax._basics.tree import PyTree, Scalar
 from scsg_jax._curvature.survey import Survey
-from scsg_jax._objective.finite_sum import Secant
+from scsg_jax._objective.derivatives import Secant
 from scsg_jax._sampling.batches import Batch, Examples
 
 ROUGH, FINE = 1e-2, 1e-4  # the share by which a column must vary, unless and if it is centred

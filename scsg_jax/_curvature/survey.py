@@ -11,7 +11,8 @@ from scsg_jax._basics.tree import PyTree, Scalar, working_dtype
 from scsg_jax._curvature.metric import SECANT_SHARE
 from scsg_jax._curvature.pool import Pool
 from scsg_jax._data.total import Total
-from scsg_jax._objective.finite_sum import TINY, FiniteSum, Secant
+from scsg_jax._objective.derivatives import TINY, Secant
+from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import when
 from scsg_jax._sampling.batches import Batch, Everything, Examples
 

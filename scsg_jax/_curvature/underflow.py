@@ -7,7 +7,7 @@ import optax
 
 from scsg_jax._basics import xp
 from scsg_jax._basics.tree import PyTree, working_dtype
-from scsg_jax._objective.finite_sum import SMALL_MODEL, TINY
+from scsg_jax._objective.derivatives import SMALL_MODEL, TINY
 
 
 def least_loss(dtype: Any) -> float:

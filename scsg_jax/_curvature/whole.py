@@ -16,7 +16,8 @@ from scsg_jax._curvature.fit import Fit, Quality, Work
 from scsg_jax._curvature.metric import ABSENT, Metric, Step, random_signs
 from scsg_jax._curvature.survey import Survey
 from scsg_jax._curvature.underflow import least_loss
-from scsg_jax._objective.finite_sum import FiniteSum, Secant
+from scsg_jax._objective.derivatives import Secant
+from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import each, program, when, while_noted
 from scsg_jax._sampling.batches import Batch, Examples
 
@@ -115,7 +116,7 @@ def fit_hessian(
     multiplies it by the last one's basis, so a program has one product.
     """
     params, (grad, unravel) = at.params, ravel(objective.with_ridge(at.params, at.grad))
-    size, error, ridge = len(grad), objective.product_error(grad.dtype), None
+    size, error, ridge = len(grad), objective.modes.product_error(grad.dtype), None
     if objective.penalty.ridge() is not None:
         ridge = ravel(objective.ridge_diagonal(params))[0]
 

@@ -18,8 +18,9 @@ from scsg_jax._curvature.layered import Layered
 from scsg_jax._curvature.metric import pooled
 from scsg_jax._curvature.sampled import FINE, Damping, Sample
 from scsg_jax._objective import sums
+from scsg_jax._objective.derivatives import TINY, Secant
 from scsg_jax._objective.features import Dense
-from scsg_jax._objective.finite_sum import TINY, FiniteSum, Secant
+from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._sampling.batches import Batch, Examples
 from scsg_jax._tracing.layers import Layers, Product
 

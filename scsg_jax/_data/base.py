@@ -119,6 +119,14 @@ class Data:
     def is_unlimited(self) -> bool:
         return self.copies is not None and self.copies.unlimited
 
+    def check_passable(self, reader: str = "this method") -> None:
+        """Raises if a pass over all the examples would not end."""
+        if self.is_unlimited:
+            raise ValueError(
+                f"{reader} reads every example, and with_keys has made {self.size:,} of them; "
+                "give it a number of copies, as in sj.with_keys(data, key, copies=100)."
+            )
+
     def row_of(self, index: jax.Array) -> jax.Array:
         return index if self.copies is None else self.copies.row_of(index)
 

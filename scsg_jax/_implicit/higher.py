@@ -23,7 +23,7 @@ def differentiable_map(
 ) -> Callable[[PyTree], PyTree]:
     """`derivative.forward` or its transpose. Only `params` and `inputs` carry tangents."""
     objective, (local, _, steps) = derivative.objective, derivative.point
-    objective.check_passable("a second derivative through a fit")
+    objective.data.check_passable("a second derivative through a fit")
     local = add(
         local, objective.centre.shifted(widen(sub(params, detached(params))), 1, exactly=False)
     )

@@ -33,7 +33,7 @@ class SAGA(Method):
     step_size: Scalar
 
     def check_problem(self, objective: Any, params: PyTree) -> None:
-        objective.check_passable()  # before its table is made
+        objective.data.check_passable()  # before its table is made
 
     def init(self, objective: Objective, params: PyTree) -> Table:
         shapes = objective.example_grad_shapes(params)

@@ -17,14 +17,8 @@ from scsg_jax._basics.tree import PyTree, Scalar, pytree, working_dtype
 from scsg_jax._data.sparse import map_spans
 from scsg_jax._objective import written_centre
 from scsg_jax._objective.centre import Centre
-from scsg_jax._objective.finite_sum import (
-    SMALL_MODEL,
-    FiniteSum,
-    Inspection,
-    Products,
-    Secant,
-    Structure,
-)
+from scsg_jax._objective.derivatives import SMALL_MODEL, Inspection, Products, Secant, Structure
+from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.tiles import over_directions
 from scsg_jax._sampling.batches import Examples
 from scsg_jax._tracing.codes import codes_of

@@ -32,7 +32,8 @@ from scsg_jax._data.parts import Unusable
 from scsg_jax._data.weights import with_weights
 from scsg_jax._losses.linear import HeldLoss, LinearLoss
 from scsg_jax._objective.autodiff import AutodiffSum
-from scsg_jax._objective.finite_sum import SMALL_MODEL, FiniteSum
+from scsg_jax._objective.derivatives import SMALL_MODEL
+from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._objective.linear import LinearSum
 from scsg_jax._penalties.base import Mask, Penalty, checked_penalty
 from scsg_jax._penalties.combined import bound_sum

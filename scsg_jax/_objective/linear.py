@@ -14,15 +14,10 @@ from scsg_jax._data.sparse import is_sparse
 from scsg_jax._losses.expansion import Expansion
 from scsg_jax._losses.linear import PairwiseLoss
 from scsg_jax._objective.centre import Centre, LinearCentre, pilot_rows, typical
+from scsg_jax._objective.derivatives import Inspection, Products, Secant, Structure
 from scsg_jax._objective.dual import Dual
 from scsg_jax._objective.features import Compressed, Dense, Features, Sparse, differences
-from scsg_jax._objective.finite_sum import (
-    FiniteSum,
-    Inspection,
-    Products,
-    Secant,
-    Structure,
-)
+from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import cond
 from scsg_jax._sampling.batches import Examples
 from scsg_jax._tracing.cost import IN_A_PRODUCT, LOOKUP, Cost, cost_of

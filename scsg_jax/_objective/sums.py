@@ -17,7 +17,7 @@ from scsg_jax._basics.algebra import pick
 from scsg_jax._basics.internals import bind
 from scsg_jax._basics.rows import row_dots, row_sums
 from scsg_jax._basics.tree import PyTree, flatten, working_dtype
-from scsg_jax._objective.finite_sum import TINY, Secant
+from scsg_jax._objective.derivatives import TINY, Secant
 from scsg_jax._runtime.control import kernel
 from scsg_jax._sampling import prng
 from scsg_jax._sampling.batches import Examples

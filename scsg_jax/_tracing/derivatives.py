@@ -36,6 +36,10 @@ class Modes(NamedTuple):
     reverse: bool = True
     second: bool = True  # forward mode, over either of them
 
+    def product_error(self, dtype: Any) -> float:
+        """The relative error of a product with the Hessian."""
+        return float(jnp.finfo(dtype).eps) if self.second else differences.ERROR
+
     def pullback(self, losses: Losses, x: PyTree) -> tuple[jax.Array, Callable[[Any], PyTree]]:
         """`losses(x)`, and the map from weights to the gradient of the weighted sum."""
         if not self.reverse:

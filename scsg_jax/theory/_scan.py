@@ -38,7 +38,7 @@ class Point(NamedTuple):
         traced = is_traced((params, terms.intake.values)) or under_jit()
         access = Access.TRACED if traced else Access.PROGRAM
         objective = terms.objective(access, working_dtype(params))
-        objective.check_passable("sj.theory")
+        objective.data.check_passable("sj.theory")
         return Point(objective, widen(pairs.split(params)))
 
     def call(self, function: Callable[..., PyTree]) -> PyTree:

@@ -12,7 +12,7 @@ from scsg_jax._curvature.models import model_for
 from scsg_jax._curvature.sampled import Damping
 from scsg_jax._curvature.survey import Guide, survey
 from scsg_jax._data.load import Access
-from scsg_jax._objective.finite_sum import Secant
+from scsg_jax._objective.derivatives import Secant
 from scsg_jax._solve.limits import Options
 from scsg_jax._solve.problem import pose
 

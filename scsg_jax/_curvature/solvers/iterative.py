@@ -23,7 +23,8 @@ from scsg_jax._curvature.metric import (
     spectrum,
 )
 from scsg_jax._curvature.solvers.solution import Solution
-from scsg_jax._objective.finite_sum import FiniteSum, Secant, one_at_a_time
+from scsg_jax._objective.derivatives import Secant, one_at_a_time
+from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._objective.linear import LinearSum
 from scsg_jax._runtime.control import cond, kernel, while_loop
 from scsg_jax._sampling.batches import Examples, power_of_two
@@ -54,7 +55,7 @@ class Model(NamedTuple):
     def loss_product(self) -> Product:
         """Multiplication by H without the ridge."""
         if self.predictions is None:
-            return self.objective.hessian_product(self.params, self.rows, self.secant)
+            return one_at_a_time(self.objective.products(self.params, self.rows, self.secant, 1))
         assert isinstance(self.objective, LinearSum)
         link = self.objective.link(self.predictions, self.rows)
         return one_at_a_time(self.objective.products_for(link, self.rows, self.secant))

@@ -1,5 +1,6 @@
 """Measuring a stage's batch: at its anchor, and at the points that its steps try."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -21,6 +22,7 @@ from scsg_jax._runtime.control import when, while_loop
 from scsg_jax._sampling import prng
 from scsg_jax._sampling.batches import Batch
 from scsg_jax._state import State
+from scsg_jax._tracing.straight import is_straight
 
 
 class Measurement(NamedTuple):
@@ -79,12 +81,23 @@ class Measurement(NamedTuple):
         found = Survey.blank(params, layout.empty(objective, params))._replace(params=params)
         found = on_the_batch(self.surveys, _survey, layout)
         # A plan that can gather has a second way to read all the data, if a row of weight 0 is NaN.
-        quick = objective.unguarded() if plan.first_batch < n else objective
+        quick = _unguarded(objective) if plan.first_batch < n else objective
         whole = functools.partial(by, _skim, quick, objective.everything(), not always_whole)
         found = when(both(plain, negated(gathers)), whole, found)
         if quick is not objective:
             gathers = either(gathers, ~all_finite((found.means, found.grad)))
         return on_the_batch(both(plain, gathers), _skim, False)
+
+
+def _unguarded(objective: FiniteSum) -> FiniteSum:
+    """The same objective, or one whose passes may be NaN where this one's are not.
+
+    To keep rows of weight 0 from the loss, each lane of `vmap` needs its own copy of the rows.
+    """
+    data = objective.data
+    if not (data.is_plain and data.weights and is_straight(objective.function)):
+        return objective
+    return dataclasses.replace(objective, data=dataclasses.replace(data, unguarded=True))
 
 
 def _with_the_jacobian(

@@ -19,7 +19,8 @@ from scsg_jax._methods.auto import damping
 from scsg_jax._methods.auto.anchor import Start
 from scsg_jax._methods.auto.plan import Plan
 from scsg_jax._methods.auto.state import AutoState
-from scsg_jax._objective.finite_sum import FiniteSum, Secant
+from scsg_jax._objective.derivatives import Secant
+from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import cond, only_if
 from scsg_jax._sampling.batches import Batch
 

@@ -6,7 +6,7 @@ from scsg_jax._curvature.metric import SECANT_SHARE
 from scsg_jax._curvature.sampled import Damping
 from scsg_jax._curvature.survey import Survey
 from scsg_jax._methods.auto.state import AutoState
-from scsg_jax._objective.finite_sum import Secant
+from scsg_jax._objective.derivatives import Secant
 
 _WARINESS = 0.3  # the share of `saddle.cancelled` that damps a step on an indefinite Hessian
 _FOR_ITERATIONS = 30  # examples that are added for μ = 1, if P rests on a sample

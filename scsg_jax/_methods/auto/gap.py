@@ -15,7 +15,8 @@ from scsg_jax._curvature.rarity import Rarity
 from scsg_jax._curvature.survey import Survey
 from scsg_jax._methods.auto.state import AutoState
 from scsg_jax._methods.auto.stopping import Evidence, Remainder
-from scsg_jax._objective.finite_sum import TINY, FiniteSum
+from scsg_jax._objective.derivatives import TINY
+from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._state import State
 
 _QUANTILE = 2.7  # the 95% point of χ²ₖ / k is about 1 + this / √k

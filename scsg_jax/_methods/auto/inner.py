@@ -21,7 +21,8 @@ from scsg_jax._methods.auto import gap
 from scsg_jax._methods.auto.state import AutoState, StepState
 from scsg_jax._methods.auto.stopping import AIM, Evidence, Remainder
 from scsg_jax._objective.centre import Centre
-from scsg_jax._objective.finite_sum import FiniteSum, Secant
+from scsg_jax._objective.derivatives import Secant, one_at_a_time
+from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._objective.view import Anchor
 from scsg_jax._sampling.batches import Draws, Examples
 from scsg_jax._sampling.prng import split
@@ -89,7 +90,8 @@ def propose(
     (urn_key, trial_key), params, guide = split(key, 2), anchor.params, state.curvature.guide
     urn = anchor.pool.urn(anchor.size, urn_key, max(4096, b), slots)
     trial = objective.data.take(urn.sample(trial_key, b))
-    product = objective.hessian_product(params, trial, Secant(0 * anchor.bulk, anchor.bulk), WIDTH)
+    undamped = Secant(0 * anchor.bulk, anchor.bulk)
+    product = one_at_a_time(objective.products(params, trial, undamped, WIDTH))
     probe = jax.tree.map(lambda x: x.sum(axis=0) / len(x) ** 0.5, guide.probes)
     seen = spectrum(objective, metric, product, probe)
     decrement = metric.decrement(objective, params, objective.with_ridge(params, anchor.grad))

@@ -37,7 +37,8 @@ from scsg_jax._methods.auto.stopping import Evidence, Remainder, Rounding
 from scsg_jax._methods.auto.terms import terms_for
 from scsg_jax._methods.interface import Cached, HostMethod, Lessons, Method, Outcome, Stage
 from scsg_jax._objective.centre import Centre
-from scsg_jax._objective.finite_sum import TINY, FiniteSum
+from scsg_jax._objective.derivatives import TINY
+from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import choose, when
 from scsg_jax._sampling.batches import Draws, Examples
 from scsg_jax._sampling.prng import split, vary
