@@ -87,7 +87,7 @@ def all_finite(tree: PyTree) -> jax.Array:
 
 
 def ravel(tree: PyTree) -> tuple[jax.Array, Callable[[jax.Array], PyTree]]:
-    """All entries as one vector, and the way back."""
+    """All entries as one vector, and the function that makes a tree of such a vector."""
     if not xp.on_host():
         return ravel_pytree(tree)
     leaves, structure = flatten(tree)

@@ -54,7 +54,7 @@ def from_solves(
     params, metric = measured.seen.params, measured.metric
     solved, flat = objective.over(batch, _solve, params, metric, measured.bound, targets)
     flat, lengths = flat | _absent(metric, targets), abs((solved * targets).sum(axis=1))
-    reached = (flat | xp.isfinite(lengths)).all() & negated(measured.blind)
+    reached = (flat | xp.isfinite(lengths)).all() & negated(measured.ill_conditioned)
     solved = xp.where((flat | ~(lengths > 0))[:, None], 0, solved * xp.rsqrt(lengths)[:, None])
     values, vectors = xp.eigh(objective.over(batch, moments.measure, params, solved).hessian)
     distinct = abs(values) > 10 * objective.modes.product_error(values.dtype) * abs(values).max()

@@ -76,8 +76,8 @@ class Arrow(Metric):
         return unravel(image)
 
     @one_thread()
-    def correlate(self, noise: PyTree) -> PyTree:
-        (flat, unravel), image = ravel(noise), self.on_levels(noise, twice=False)
+    def correlate(self, signs: PyTree) -> PyTree:
+        (flat, unravel), image = ravel(signs), self.on_levels(signs, twice=False)
         if self.directions is not None:
             image += matmul(flat[np.array(self.border)], self.directions)
         return unravel(image)

@@ -13,7 +13,7 @@ from scsg_jax._curvature.fit import Fit
 from scsg_jax._curvature.metric import ABSENT, Metric
 from scsg_jax._curvature.models import Model, Whole, model_for
 from scsg_jax._curvature.sampled import Damping
-from scsg_jax._curvature.survey import Guide, Survey, num_probes, skim, survey
+from scsg_jax._curvature.survey import Guide, Survey, num_probes, plain_pass, survey
 from scsg_jax._curvature.whole import Hessian
 from scsg_jax._objective.derivatives import Secant
 from scsg_jax._objective.finite_sum import FiniteSum
@@ -27,7 +27,9 @@ class Measured(NamedTuple):
     seen: Survey
     metric: Metric
     bound: Scalar  # as in `residuals.Effort`
-    blind: Scalar  # whether the Hessian may have a direction that rounding hides from a solve
+    ill_conditioned: (
+        Scalar  # whether the Hessian may have a direction that rounding hides from a solve
+    )
 
 
 def measure(
@@ -47,10 +49,10 @@ def measure(
 
     def fit(guide: Guide) -> tuple[Survey, Fit]:
         seen = objective.over(batch, _survey, params, guide, Constant(model.layout), survey_key)
-        secant = Secant(0 * seen.bulk, seen.bulk)
+        secant = Secant(0 * seen.typical_loss, seen.typical_loss)
         if isinstance(model, Whole):
             return seen, model.fit(objective, seen, batch, fit_key, secant)
-        # One example at each parameter's extent keeps a sample's P definite.
+        # One example at each parameter's `max_abs` keeps a sample's P definite.
         damping = Damping(secant, 1 / model.sample, _PER_LEVEL / xp.real(seen.size))
         return seen, model.fit(objective, seen, batch, fit_key, damping, guide)
 
@@ -61,7 +63,7 @@ def measure(
             learnt = guide._replace(
                 probes=found.metric.probes(probe_key, num_probes(objective, params)),
                 smoothness=optax.tree.size(params),
-                typical_loss=seen.bulk,
+                typical_loss=seen.typical_loss,
             )
             guide = strong(learnt, guide)
     seen, found = fit(guide)
@@ -84,7 +86,7 @@ def _survey(
     key: jax.Array,
 ) -> Survey:
     if isinstance(batch, Everything) and not layout.value.slots:  # the gradient is all it needs
-        return skim(objective, batch, params, guide.origin, False, False)
+        return plain_pass(objective, batch, params, guide.origin, False, False)
     return survey(objective, params, batch, guide, layout.value, key)
 
 

@@ -120,8 +120,8 @@ def _columns(layer: Layer, at: Survey, damping: Damping) -> _Columns:
     """Each column's weighted variance, with the ridge and the damping."""
     features, masses, mass = layer.features, layer.masses, layer.masses.sum() + TINY
     ridge = layer.ridge + layer.added
-    extents = features.extents() if damping.extents is None else damping.extents
-    units = xp.maximum(extents, xp.sqrt(ridge))  # in which squares stay within range
+    max_abs = features.max_abs() if damping.max_abs is None else damping.max_abs
+    units = xp.maximum(max_abs, xp.sqrt(ridge))  # in which squares stay within range
     units = xp.where(units > 0, units, 1)
     centre = xp.zeros_like(units)
     if isinstance(features, Dense):
@@ -141,7 +141,7 @@ def _columns(layer: Layer, at: Survey, damping: Damping) -> _Columns:
     pull = abs(layer.weights.of(at.grad)).max(axis=0)
     unseen = at.unseen_scale(pull / units) ** -2
     plain = xp.where(spread > 0, spread, unseen) + ridge / units / units + TINY
-    added = damping.added_share * mass * (extents / units) ** 2
+    added = damping.added_share * mass * (max_abs / units) ** 2
     total = plain + added
     overdamping = xp.where(pull > 0, 1 + added / plain, 1).max()
     return _Columns(centre, xp.rsqrt(total) / units, 1 - spread / total, mass, overdamping)

@@ -75,7 +75,7 @@ def refine(known: Eigen, matrix: jax.Array, slopes: jax.Array, squares: jax.Arra
 
 class Judgement(NamedTuple):
     values: jax.Array  # positive
-    determined: jax.Array  # bool: the eigenvectors along which the gradient is more than noise
+    determined: jax.Array  # bool: the eigenvectors along which the gradient is more than roundoff
     flat: jax.Array  # bool: those of the others that have no curvature
     unresolved: jax.Array  # the gain that they may hide
 
@@ -103,10 +103,10 @@ def judge(
     still = (shown < xp.maximum(floor, error / 10)) & (values <= xp.maximum(2 * error, 100 * floor))
     flat, values = ((values < floor) | still) & refined, xp.maximum(values, floor)
 
-    def hidden_gain(slopes: jax.Array, margin: float, noise: Scalar) -> jax.Array:
+    def hidden_gain(slopes: jax.Array, margin: float, roundoff: Scalar) -> jax.Array:
         leak = 8 * xp.sqrt(floor * xp.where(flat, 0, slopes**2 / values).sum())
-        noise += margin * (eps * (1 + offset / 8) * xp.sqrt(dispersion) + leak)
-        return xp.where(flat & (abs(slopes) > noise), slopes**2 / (2 * values), 0).sum()
+        roundoff += margin * (eps * (1 + offset / 8) * xp.sqrt(dispersion) + leak)
+        return xp.where(flat & (abs(slopes) > roundoff), slopes**2 / (2 * values), 0).sum()
 
     # A flat direction that has a slope is real. Rounding hides it, or the sample lacks its rows.
     slopes, unresolved = matmul(grad, found.vectors), hidden_gain(found.slopes, 1, 0)

@@ -45,8 +45,8 @@ class Factored(Metric):
         scaled, unravel = ravel(self.scaled(grad))
         return self.correlate(unravel(matmul(self.root, scaled)))
 
-    def correlate(self, noise: PyTree) -> PyTree:
-        flat, unravel = ravel(noise)
+    def correlate(self, signs: PyTree) -> PyTree:
+        flat, unravel = ravel(signs)
         return self.scaled(unravel(matmul(flat, self.root)))
 
 

@@ -42,7 +42,7 @@ def equilibrate(
     params, grad = sample.survey.params, sample.survey.grad
     product = _with_ridge(objective, sample, damping.secant)
     first = largest(previous) == 0
-    unit = xp.sqrt((sample.survey.bulk + TINY) / SECANT_SHARE)
+    unit = xp.sqrt((sample.survey.typical_loss + TINY) / SECANT_SHARE)
 
     def bound(grad: jax.Array) -> jax.Array:
         """No parameter alone may predict a gain far beyond the loss itself."""
@@ -69,9 +69,9 @@ def equilibrate(
     turns = xp.where(first, 8, 2)
     scale = repeat(turns, refine, jax.tree.map(resume, previous, most))
     overdamping: Scalar = 1.0
-    if damping.extents is not None:
+    if damping.max_abs is not None:
         factors = jax.tree.map(
-            lambda s, e: 1 + damping.added_share * (s * e) ** 2, scale, damping.extents
+            lambda s, e: 1 + damping.added_share * (s * e) ** 2, scale, damping.max_abs
         )
         scale = jax.tree.map(lambda s, f: (s * xp.rsqrt(f)).astype(s.dtype), scale, factors)
         overdamping = largest(jax.tree.map(lambda f, g: xp.where(g == 0, 1, f), factors, grad))
@@ -97,8 +97,8 @@ class Deflated(Metric):
     def solve(self, grad: PyTree) -> PyTree:
         return self._apply(self.scaled(grad), 1 / self.values)
 
-    def correlate(self, noise: PyTree) -> PyTree:
-        return self._apply(noise, xp.rsqrt(self.values))
+    def correlate(self, signs: PyTree) -> PyTree:
+        return self._apply(signs, xp.rsqrt(self.values))
 
 
 def _inner(rows: PyTree, columns: PyTree) -> jax.Array:

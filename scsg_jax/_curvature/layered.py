@@ -93,8 +93,8 @@ class Layered(Metric):
     def solve(self, grad: PyTree) -> PyTree:
         return self._through(self.scaled(self.centred(grad)), twice=True)
 
-    def correlate(self, noise: PyTree) -> PyTree:
-        return self._through(noise, twice=False)
+    def correlate(self, signs: PyTree) -> PyTree:
+        return self._through(signs, twice=False)
 
     def step(self, objective: FiniteSum, params: PyTree, grad: PyTree, size: Scalar) -> Step:
         if objective.penalty.nonsmooth() is None:

@@ -32,8 +32,8 @@ class Blocks:
     inflation: jax.Array  # the largest of an array's, beside the others
     may_hide: jax.Array  # as in `conjugate`
 
-    def correlate(self, noise: jax.Array) -> jax.Array:
-        return matmul(self.basis.T, (self.roots * noise[:, None]).sum(axis=0))
+    def correlate(self, signs: jax.Array) -> jax.Array:
+        return matmul(self.basis.T, (self.roots * signs[:, None]).sum(axis=0))
 
     def solve(self, grad: jax.Array) -> jax.Array:
         return self.correlate((self.roots * matmul(self.basis, grad)).sum(axis=1))

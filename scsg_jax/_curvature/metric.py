@@ -65,9 +65,9 @@ class Metric:
         """P⁻¹ grad."""
         return self.scaled(self.scaled(grad))
 
-    def correlate(self, noise: PyTree) -> PyTree:
-        """Turns uncorrelated noise of unit variance into noise with covariance P⁻¹."""
-        return self.scaled(noise)
+    def correlate(self, signs: PyTree) -> PyTree:
+        """Turns independent random `signs` into a direction with covariance P⁻¹."""
+        return self.scaled(signs)
 
     def step(self, objective: FiniteSum, params: PyTree, grad: PyTree, size: Scalar) -> Step:
         """A proximal step under P, for a `grad` that includes the ridge."""

@@ -10,14 +10,14 @@ import optax
 from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import norm_1, pick, select, zeros_like
 from scsg_jax._basics.tree import PyTree, Scalar
-from scsg_jax._curvature import arrow, effects, extents, saddle
+from scsg_jax._curvature import arrow, effects, max_abs, saddle
 from scsg_jax._curvature.blocks import DIAGONAL, MOST_WHITENED, PLAIN_ROWS, Shape
 from scsg_jax._curvature.factor import factoring_cost
 from scsg_jax._curvature.fit import Fit
 from scsg_jax._curvature.general import deflate, equilibrate
 from scsg_jax._curvature.linear import fit_linear
-from scsg_jax._curvature.pool import Pool
 from scsg_jax._curvature.products import batch_hessian
+from scsg_jax._curvature.reservoir import Reservoir
 from scsg_jax._curvature.sampled import ROUGH, Damping, Sample
 from scsg_jax._curvature.survey import Guide, Layout, Survey, num_probes
 from scsg_jax._curvature.whole import fit_hessian
@@ -31,7 +31,7 @@ from scsg_jax._sampling.prng import split
 
 _FEW_ROWS = 2**15  # up to which a pass costs about as much as a stage's fixed work
 _MOST_SLOTS = 2**17
-_MOST_KEPT = 2**22  # residuals in a pool
+_MOST_KEPT = 2**22  # residuals in a reservoir
 _HESSIAN_WORK = 2**30  # rows times parameters squared: about 0.1 s on two cores
 _QUICK_HESSIAN, _LAST_RESORT = 2**28, 2**33  # operations: a tenth of a second, and a few seconds
 _HELD_BYTES = 2**26  # the most data that is copied for repeated products
@@ -42,8 +42,8 @@ _MOST_SAMPLED = 2**26  # features in a sample
 class Whole(NamedTuple):
     """The whole Hessian of a small model.
 
-    It is that of the pool, or without one, of the whole batch. Where a `uniform` sample will do,
-    that has the size of the pool, or else `sample` rows.
+    It is that of the reservoir, or else of the whole batch. Where a `uniform` sample will do,
+    that has the size of the reservoir, or else `sample` rows.
     """
 
     layout: Layout
@@ -61,21 +61,21 @@ class Whole(NamedTuple):
         batch: Batch,
         key: jax.Array,
         secant: Secant,
-        wariness: Scalar | None = 0.0,
+        if_indefinite: Scalar | None = 0.0,
         uniform: Scalar = False,
         failing: Scalar = False,
     ) -> Fit:
-        """If stages are `failing`, the pool may lack a direction, and all rows are worth a wait."""
+        """If stages are `failing`, the sample may lack a direction, so it takes all rows."""
         if self.layout.slots:
-            pool = _pool(objective, seen, self.layout, uniform, key)
-            sample = pool.as_batch(seen.size, self.layout.in_use(seen.size))
+            reservoir = _reservoir(objective, seen, self.layout, uniform, key)
+            sample = reservoir.as_batch(seen.size, self.layout.in_use(seen.size))
             cost = Whole(Layout()).cost(objective, optax.tree.size(seen.params))
             affordable = failing is not False and cost <= _LAST_RESORT
             batch = OneOf(failing, batch, sample) if affordable else sample
         elif self.sample:
             rows = xp.where(uniform, xp.minimum(self.sample, seen.size), seen.size)
             batch = Subsample(batch, key, rows, objective.size)
-        return fit_hessian(objective, seen, batch, secant, wariness, self.layout.slots > 0)
+        return fit_hessian(objective, seen, batch, secant, if_indefinite, self.layout.slots > 0)
 
     def downhill(
         self,
@@ -99,7 +99,7 @@ class Estimator(NamedTuple):
         rows: How many examples it wants.
         least_curvature: The smallest eigenvalue of P⁻¹H that is to be reckoned with.
         whitening_cost: In passes. Short of that, a smaller sample will do.
-        needs_extents: Whether those of its sample will not do.
+        needs_max_abs: Whether those of its sample will not do.
         refines: Whether `fit` also takes the `previous` diagonal.
     """
 
@@ -107,14 +107,14 @@ class Estimator(NamedTuple):
     rows: int
     least_curvature: float
     whitening_cost: float | None = None
-    needs_extents: bool = True
+    needs_max_abs: bool = True
     refines: bool = False
 
 
 class Partial(NamedTuple):
     """A diagonal, with such correlations as a large model affords.
 
-    Its `sample` is drawn from the pool. Without one, it is spread over the batch.
+    Its `sample` is drawn from the reservoir. Without one, it is spread over the batch.
     """
 
     layout: Layout
@@ -136,22 +136,24 @@ class Partial(NamedTuple):
         guide: Guide,
         spare_passes: Scalar = -1,
         uniform: Scalar = False,
-        remeasure: extents.Due = extents.ALWAYS,
+        remeasure: max_abs.Due = max_abs.ALWAYS,
     ) -> Fit:
-        """`spare_passes` is as in `Sample`. If a `uniform` sample will do, it needs no pool."""
-        estimate, _, least_curvature, cost, needs_extents, refines = self.estimator
-        urn_key, sample_key, fit_key = split(key, 3)
+        """`spare_passes` is as in `Sample`. A `uniform` sample needs no reservoir."""
+        estimate, _, least_curvature, cost, needs_max_abs, refines = self.estimator
+        sampler_key, sample_key, fit_key = split(key, 3)
         is_raw = objective.structure.row_entries is None and not objective.centre.is_set
         variation = least_variation(objective.data) if is_raw else xp.float32(1)
         spare = spare_passes
         if not isinstance(spare, int):  # a flat column needs whitening, whatever that costs
             spare = xp.where((variation < ROUGH) & (spare >= 0), xp.inf, spare)
 
-        pool: Any = self.layout.slots and _pool(objective, seen, self.layout, uniform, urn_key)
+        reservoir: Any = self.layout.slots and _reservoir(
+            objective, seen, self.layout, uniform, sampler_key
+        )
 
         def draw(count: int) -> Examples:
             if self.layout.slots:
-                return pool.urn(seen.size, urn_key, count, self.layout.slots).sample(
+                return reservoir.sampler(seen.size, sampler_key, count, self.layout.slots).sample(
                     sample_key, count
                 )
             picks = (
@@ -164,16 +166,16 @@ class Partial(NamedTuple):
             count = PLAIN_ROWS
         picks = cond(few, lambda: _stretched(draw(PLAIN_ROWS), count), lambda: draw(count))
         drawn = xp.real(xp.where(few, PLAIN_ROWS, count * (count < objective.size)))
-        if self.layout.slots and needs_extents:
-            found = extents.over(objective, batch, guide, remeasure, fit_key)
-            damping = damping._replace(extents=found)
+        if self.layout.slots and needs_max_abs:
+            found = max_abs.over(objective, batch, guide, remeasure, fit_key)
+            damping = damping._replace(max_abs=found)
         sample = Sample(objective.data.take(picks), batch, seen, spare)
         previous = {"previous": guide.diagonal} if refines else {}
         fit, resolution = estimate(objective, sample, damping, fit_key, **previous)
         diagonal = jax.tree.map(lambda scale: scale**-2, fit.metric.scale)
-        if damping.extents is not None and (view := objective.structure.weights):
+        if damping.max_abs is not None and (view := objective.structure.weights):
             diagonal = view.replaced(
-                diagonal, xp.broadcast_to(damping.extents, view.of(diagonal).shape)
+                diagonal, xp.broadcast_to(damping.max_abs, view.of(diagonal).shape)
             )
         doubt = (variation < resolution) | fit.quality.ill_conditioned
         return fit._replace(
@@ -213,15 +215,15 @@ class Partial(NamedTuple):
 Model = Whole | Partial
 
 
-def _pool(
+def _reservoir(
     objective: FiniteSum, seen: Survey, layout: Layout, uniform: Scalar, key: jax.Array
-) -> Pool:
+) -> Reservoir:
     """The survey's, or a `uniform` one of all the data."""
-    own: Any = seen.pool
+    own: Any = seen.reservoir
 
-    def drawn() -> Pool:
-        pool = Pool.uniform(key, objective.size, layout.slots)
-        return pool._replace(examples=pool.examples._replace(kept=own.examples.kept))
+    def drawn() -> Reservoir:
+        reservoir = Reservoir.uniform(key, objective.size, layout.slots)
+        return reservoir._replace(examples=reservoir.examples._replace(kept=own.examples.kept))
 
     return cond(uniform, drawn, lambda: own)
 
@@ -245,7 +247,7 @@ def may_be_whole(objective: FiniteSum, params: PyTree) -> bool:
     return size < n and size <= 4 * SMALL_MODEL and min(n, _MOST_SLOTS) * size**2 <= 2**37
 
 
-def without_pool(model: Whole, objective: FiniteSum, size: int) -> Whole:
+def without_reservoir(model: Whole, objective: FiniteSum, size: int) -> Whole:
     """A search for the rows that matter is not worth its code if all rows cost little more."""
     slots, everything = model.layout.slots, Whole(Layout())
     cheap = objective.size <= 4 * slots or everything.cost(objective, size) <= _QUICK_HESSIAN
@@ -253,7 +255,7 @@ def without_pool(model: Whole, objective: FiniteSum, size: int) -> Whole:
 
 
 def model_for(objective: FiniteSum, params: PyTree) -> Model:
-    """It follows from shapes alone. Data that is small for its model gets no pool."""
+    """It follows from shapes alone. Data that is small for its model gets no reservoir."""
     n, size, linear = objective.size, optax.tree.size(params), objective.structure.linear
     # Beyond a small model, a whole Hessian is still worth its cost in place of a diagonal.
     smooth, layers = objective.penalty.nonsmooth() is None, objective.structure.layers
@@ -295,7 +297,7 @@ def _estimator(objective: FiniteSum, params: PyTree) -> Estimator:
         cost = min((x.whitening_cost for x in shapes if x.whitening_cost), default=None)
         features = sum(layers.rows(x) * x.width for x in layers.products)
         if min(rows, objective.size) * features <= _MOST_SAMPLED:
-            return Estimator(fit_layers, rows, least, cost, needs_extents=False)
+            return Estimator(fit_layers, rows, least, cost, needs_max_abs=False)
     if weights is None:
         general = deflate if smooth and size <= _MOST_DEFLATED else equilibrate
         return Estimator(general, 1024, 1e-6, refines=True)

@@ -14,9 +14,9 @@ class Damping(NamedTuple):
     """What P has beside the Hessian: the secant term, and examples that the batch does not hold."""
 
     secant: Secant
-    added_share: Scalar = 0.0  # the examples that are added at each parameter's extent, over B
+    added_share: Scalar = 0.0  # the examples that are added at each parameter's `max_abs`, over B
     level_share: Scalar = None  # in its place for lookups, whose diagonal is exact
-    extents: PyTree = None  # over the batch, if they were measured
+    max_abs: PyTree = None  # over the batch, if they were measured
 
     @property
     def for_levels(self) -> Scalar:

@@ -9,7 +9,7 @@ from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import zeros_like
 from scsg_jax._basics.tree import PyTree, Scalar, working_dtype
 from scsg_jax._curvature.metric import SECANT_SHARE
-from scsg_jax._curvature.pool import Pool
+from scsg_jax._curvature.reservoir import Reservoir
 from scsg_jax._data.total import Total
 from scsg_jax._objective.derivatives import TINY, Secant
 from scsg_jax._objective.finite_sum import FiniteSum
@@ -47,15 +47,15 @@ def num_probes(objective: FiniteSum, params: PyTree) -> int:
 
 
 class Layout(NamedTuple):
-    """Of a survey's pool. With no slots there is none."""
+    """Of a survey's reservoir. With no slots there is none."""
 
     slots: int = 0
     keeps: bool = False  # whether a linear model's examples bring their residuals along
     least: int | None = None  # if given, a batch uses no more slots than this or an eighth of it
 
-    def empty(self, objective: FiniteSum, params: PyTree) -> Pool | None:
+    def empty(self, objective: FiniteSum, params: PyTree) -> Reservoir | None:
         kept = objective.example_grad_shapes(params) if self.keeps else None
-        return Pool.empty(self.slots, kept) if self.slots else None
+        return Reservoir.empty(self.slots, kept) if self.slots else None
 
     def in_use(self, batch_size: Scalar) -> Scalar:
         """A small batch has a large sampling error, so a rough Hessian serves it."""
@@ -107,13 +107,13 @@ class Survey(NamedTuple):
     grad: PyTree
     means: jax.Array  # named by `Means`
     size: jax.Array  # int32: B
-    pool: Pool | None
+    reservoir: Reservoir | None
 
     @staticmethod
-    def blank(params: PyTree, pool: Pool | None = None) -> "Survey":
+    def blank(params: PyTree, reservoir: Reservoir | None = None) -> "Survey":
         """Of no examples, at the origin of the coordinates."""
         none, means = zeros_like(params), xp.zeros(len(Means._fields), working_dtype(params))
-        return Survey(none, none, means, xp.int32(0), pool)
+        return Survey(none, none, means, xp.int32(0), reservoir)
 
     def mean(self, name: str) -> jax.Array:
         return self.means[Means._fields.index(name)]
@@ -135,14 +135,14 @@ class Survey(NamedTuple):
         return self.mean("variation")
 
     @property
-    def typical(self) -> jax.Array:
+    def power_mean(self) -> jax.Array:
         """(The mean of |fᵢ|^¼)⁴, which outliers hardly move."""
         return self.mean("root") ** 4
 
     @property
-    def bulk(self) -> jax.Array:
+    def typical_loss(self) -> jax.Array:
         """The mean of |fᵢ|, unless outliers dominate it."""
-        return xp.minimum(self.magnitude, 100 * self.typical)
+        return xp.minimum(self.magnitude, 100 * self.power_mean)
 
     def unseen_scale(self, grad: jax.Array) -> jax.Array:
         """1/√curvature for a direction that a sample missed, from its batch gradient.
@@ -150,7 +150,7 @@ class Survey(NamedTuple):
         A step along it may only gain a small part of one example's loss. That is still enough for
         its examples to stand out in the next survey.
         """
-        return xp.sqrt((self.bulk + TINY) / 8 / xp.real(self.size)) / abs(grad)
+        return xp.sqrt((self.typical_loss + TINY) / 8 / xp.real(self.size)) / abs(grad)
 
     def variance(self, otherwise: jax.Array) -> jax.Array:
         """V with example weights squared. `otherwise` stands in for a V that was not measured.
@@ -182,14 +182,14 @@ def survey(
     key: jax.Array,
     with_origin: Scalar = False,
 ) -> Survey:
-    """An example's priority in the pool is its smoothness under the guide's P.
+    """An example's priority in the reservoir is its smoothness under the guide's P.
 
     Memory is bounded, whatever the size of the batch.
     """
     secant, size = Secant(SECANT_SHARE, guide.typical_loss), xp.real(batch.size)
 
     def visit(carry: tuple, chunk: Examples, positions: jax.Array) -> tuple:
-        total, pool, times = carry
+        total, reservoir, times = carry
         seen = objective.inspect(params, chunk, guide.probes)
         # Fitting one example cannot gain more than its loss.
         slopes_sq = xp.fmin(seen.slopes_sq, 2 * size * (abs(seen.values) + guide.typical_loss))
@@ -198,21 +198,21 @@ def survey(
         terms = terms._replace(
             variation=slopes_sq, weighted_variation=weights * slopes_sq, weight_sq=weights
         )
-        if pool is not None and not xp.known(batch.size == objective.size):
+        if reservoir is not None and not xp.known(batch.size == objective.size):
             risk = _risk(weights * seen.curvatures / size, guide.smoothness / size)
             terms = terms._replace(
                 risky_variation=risk * weights * slopes_sq,
                 risky_curvature=risk * xp.fmin(weights * seen.curvatures, size),
             )
-        if pool is not None:
+        if reservoir is not None:
             # An example's smoothness under P is at most B if P accounts for it. More means that
             # the last fit never saw its like, and B is enough to get it into the next sample.
             smoothness = xp.fmin(seen.curvatures + secant(seen.values) * seen.slopes_sq, size)
             priority = chunk.weigh(smoothness + _PRIORITY_FLOOR * guide.smoothness) / len(positions)
             kept = seen.kept if layout.keeps else None
             new = Examples(chunk.index, priority.astype(xp.float32), kept=kept)
-            pool, times = pool.admit(times, key, new, positions, used)
-        return total.add((seen.grad, terms.over(chunk))), pool, times
+            reservoir, times = reservoir.admit(times, key, new, positions, used)
+        return total.add((seen.grad, terms.over(chunk))), reservoir, times
 
     used = xp.asarray(layout.in_use(batch.size), xp.int32)
     layout = layout._replace(slots=xp.room_for(used, layout.slots))
@@ -221,10 +221,10 @@ def survey(
         batch.size == used
     )
     times = xp.full(layout.slots + 1, xp.inf, xp.float32) if shared else None
-    start = Total.like((params, blank.means), objective.data, batch), blank.pool, times
-    total, pool, _ = objective.data.scan(batch, visit, start, True, objective.most_in_a_chunk)
+    start = Total.like((params, blank.means), objective.data, batch), blank.reservoir, times
+    total, reservoir, _ = objective.data.scan(batch, visit, start, True, objective.most_in_a_chunk)
     grad, means = total.sum
-    return Survey(params, grad, means, xp.asarray(batch.size, xp.int32), pool)
+    return Survey(params, grad, means, xp.asarray(batch.size, xp.int32), reservoir)
 
 
 def _risk(leverages: jax.Array, average: jax.Array) -> jax.Array:
@@ -232,7 +232,7 @@ def _risk(leverages: jax.Array, average: jax.Array) -> jax.Array:
     return xp.fmin((leverages / (_HARMLESS + 3 * average)) ** 3, _MOST_RISK)
 
 
-def skim(
+def plain_pass(
     objective: FiniteSum,
     batch: Batch,
     params: PyTree,
@@ -240,7 +240,7 @@ def skim(
     with_origin: Scalar,
     at_once: bool,
 ) -> Survey:
-    """A survey at the cost of a gradient. It has no V and no pool.
+    """A survey at the cost of a gradient. It has no V and no reservoir.
 
     Taking all rows `at_once` spares a copy, but one long sum rounds worse than short ones.
     """

@@ -45,7 +45,7 @@ class Hessian(Metric):
         return self.unresolved
 
     def to_eigen(self, grad: PyTree) -> jax.Array:
-        """Qᵀ S grad, without the noise that would make undetermined directions drift."""
+        """Qᵀ S grad, without the roundoff that would make undetermined directions drift."""
         flat = ravel(self.scaled(grad))[0]
         return xp.where(self.determined, matmul(flat, self.vectors), 0)
 
@@ -53,15 +53,15 @@ class Hessian(Metric):
         scale, unravel = ravel(self.scale)
         image = matmul(self.vectors, self.to_eigen(grad) / self.values)
         # Where the curvature has faded, the scale would blow rounding errors up to a long step.
-        noise = abs(image) < _IN_A_SOLVE * xp.eps(image.dtype) * abs(image).max()
-        return unravel(xp.where(self.present & ~noise, scale * image, 0))
+        roundoff = abs(image) < _IN_A_SOLVE * xp.eps(image.dtype) * abs(image).max()
+        return unravel(xp.where(self.present & ~roundoff, scale * image, 0))
 
-    def correlate(self, noise: PyTree) -> PyTree:
-        flat, unravel = ravel(noise)
+    def correlate(self, signs: PyTree) -> PyTree:
+        flat, unravel = ravel(signs)
         return self.scaled(unravel(matmul(self.vectors, flat * xp.rsqrt(self.values))))
 
     def probes(self, key: jax.Array, count: int) -> PyTree:
-        """Their noise is orthogonal over `count` neighbours, so few parameters get exact sums."""
+        """Their signs are orthogonal over `count` neighbours, so few parameters get exact sums."""
         angles = 2 * np.pi / count * np.outer(np.arange(count), np.arange(len(self.values)) % count)
         waves = xp.asarray(np.cos(angles) + np.sin(angles), self.values.dtype)
         signs = as_rows(random_signs(key, self.scale, 1))
@@ -107,12 +107,12 @@ def fit_hessian(
     at: Survey,
     sample: Batch,
     secant: Secant,
-    wariness: Scalar | None,
+    if_indefinite: Scalar | None,
     sampled: bool,
 ) -> Fit:
     """The Hessian of `sample`, which is `sampled` if the survey `at` has more rows.
 
-    If it is indefinite, it is damped by the share `wariness` of `saddle.cancelled`. Each round
+    If it is indefinite, it is damped by the share `if_indefinite` of `saddle.cancelled`. Each round
     multiplies it by the last one's basis, so a program has one product.
     """
     params, (grad, unravel) = at.params, ravel(objective.with_ridge(at.params, at.grad))
@@ -177,7 +177,7 @@ def fit_hessian(
 
     # Any scale will do at first, if it keeps the products within range.
     least = least_loss(grad.dtype)
-    guess = xp.minimum(xp.sqrt(at.bulk + least) / abs(grad), 1e-3 * least**-0.41)
+    guess = xp.minimum(xp.sqrt(at.typical_loss + least) / abs(grad), 1e-3 * least**-0.41)
     guess = xp.where(grad == 0, 1, guess)
     guess = (guess if ridge is None else xp.minimum(guess, xp.rsqrt(ridge))).astype(grad.dtype)
     zeros, yes = xp.zeros_like(grad), xp.ones(size, bool)
@@ -195,16 +195,16 @@ def fit_hessian(
         own = found._replace(vectors=both[0])
         return strong((both[0], eigen.judge(own, grad * scale, offsets, strengths, sampled)))
 
-    def wary(both: Any, params: PyTree, units: jax.Array) -> tuple[jax.Array, eigen.Judgement]:
-        assert wariness is not None
-        added = wariness * saddle.cancelled(objective, params, sample, unravel(units))
+    def damped(both: Any, params: PyTree, units: jax.Array) -> tuple[jax.Array, eigen.Judgement]:
+        assert if_indefinite is not None
+        added = if_indefinite * saddle.cancelled(objective, params, sample, unravel(units))
         return eigen.with_diagonal(both[0], both[1], added)
 
     by_factor = found.vectors, eigen.Judgement(zeros + 1, yes, ~yes, zeros.sum())
     both = when(~sound if smooth else True, judged, by_factor)
-    if objective.may_have_saddles and wariness is not None:
-        indefinite = (downhill != 0).any() & (wariness > 0)
-        both = when(indefinite, lambda x: (wary(*x), *x[1:]), (both, params, scale * seen))[0]
+    if objective.may_have_saddles and if_indefinite is not None:
+        indefinite = (downhill != 0).any() & (if_indefinite > 0)
+        both = when(indefinite, lambda x: (damped(*x), *x[1:]), (both, params, scale * seen))[0]
     return Fit(
         Hessian(unravel(scale), seen | (grad != 0), matrix, both[0], *both[1]),
         Work(xp.real(1 + found.rounds) * size * xp.real(sample.size)),

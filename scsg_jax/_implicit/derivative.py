@@ -72,8 +72,8 @@ class Derivative(NamedTuple):
     def at(objective: FiniteSum, state: State, method: Method) -> "Derivative":
         """It reads the batch that the method's result rests on, if that is not all the data."""
         key, params = prng.keys_of(state.seed, state.num_stages)[0], widen(state.params)
-        lessons = method._lessons(objective, state)
-        batch, guide, error = lessons or (objective.reported(), None, 0.0)
+        warm = method._warm_start(objective, state)
+        batch, guide, error = warm or (objective.reported(), None, 0.0)
         effort = _effort(objective, state, error)
 
         centre = objective.find_centre(params)[0]
@@ -81,11 +81,13 @@ class Derivative(NamedTuple):
         params = objective.centre.to_local(params)
         if guide is not None:
             guide = guide._replace(origin=objective.centre.to_local(guide.origin))
-        anchor, metric, bound, blind = at_minimum.measure(objective, params, batch, guide, key)
+        anchor, metric, bound, ill_conditioned = at_minimum.measure(
+            objective, params, batch, guide, key
+        )
         hessian, kinked = batch_hessian(objective, params, batch), objective.penalty.nonsmooth()
         exists = state.status != Status.DIVERGED
         if effects.has_effects(objective):
-            effort, exists = effort._replace(bound=bound), exists & negated(blind)
+            effort, exists = effort._replace(bound=bound), exists & negated(ill_conditioned)
         if not objective.is_ready_made:
             exists &= ~rests_on_kinks(objective, anchor, batch, metric, key, _KINKED)
         if kinked is None and objective.size < optax.tree.size(params):

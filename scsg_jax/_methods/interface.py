@@ -153,7 +153,7 @@ class Method:
         """`stage` with only what `inner_step` reads."""
         return stage
 
-    def _lessons(self, objective: Objective, state: State) -> "Lessons | None":
+    def _warm_start(self, objective: Objective, state: State) -> "WarmStart | None":
         return None
 
     def _ending(self, objective: Objective, state: State) -> tuple[Scalar, Scalar]:
@@ -161,7 +161,7 @@ class Method:
         return False, math.nan
 
 
-class Lessons(NamedTuple):
+class WarmStart(NamedTuple):
     """What a finished run knows that makes work at its result cheaper."""
 
     batch: Batch  # that the result rests on

@@ -24,7 +24,7 @@ class Dense(NamedTuple):
         """residualsᵀ A, from (b, K) to (K, d)."""
         return rows.transposed_times(residuals, self.matrix)
 
-    def extents(self) -> jax.Array:
+    def max_abs(self) -> jax.Array:
         """The largest magnitude in each column."""
         return rows.column_maxima(self.matrix)
 
@@ -72,7 +72,7 @@ class Sparse(NamedTuple):
         total = self.fold(visit, xp.zeros((self.shape[1], *outputs), self.dtype))
         return total.reshape(self.shape[1], -1).T
 
-    def extents(self) -> jax.Array:
+    def max_abs(self) -> jax.Array:
         def visit(largest: jax.Array, tile: Tile) -> jax.Array:
             return xp.scatter(largest, tile.columns.ravel(), abs(self._values(tile)).ravel(), "max")
 
@@ -106,7 +106,7 @@ class Compressed(NamedTuple):
     def transpose_dot(self, residuals: jax.Array) -> jax.Array:
         return (self.matrix.T @ residuals).T
 
-    def extents(self) -> jax.Array:
+    def max_abs(self) -> jax.Array:
         none = np.zeros(self.matrix.shape[1], self.matrix.dtype)
         return xp.scatter(none, self.matrix.indices, abs(self.matrix.data), "max")
 
@@ -146,7 +146,7 @@ class Differences(NamedTuple):
         total = xp.scatter(total, self.second, self.sign * terms, "add").reshape(self.num_items, -1)
         return total.T if self.units is None else total.T / self.units**2
 
-    def extents(self) -> jax.Array:
+    def max_abs(self) -> jax.Array:
         both = xp.concatenate([self.first, self.second])
         ones = xp.tile(self._apart(), 2)
         return xp.scatter(xp.zeros(self.num_items, self.dtype), both, ones, "max")

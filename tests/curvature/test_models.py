@@ -7,7 +7,7 @@ from common import KEY
 
 from scsg_jax._basics import xp
 from scsg_jax._curvature import at_minimum
-from scsg_jax._curvature.pool import Pool
+from scsg_jax._curvature.reservoir import Reservoir
 from scsg_jax._data.load import Access
 from scsg_jax._sampling import prng
 from scsg_jax._sampling.batches import Examples
@@ -51,16 +51,16 @@ def test_a_direction_without_curvature_gets_no_step():
     np.testing.assert_allclose(step, np.linalg.lstsq(X.astype(float), y, 1e-9)[0], atol=1e-5)
 
 
-def test_a_pool_that_is_smaller_than_its_batch_is_unbiased_for_every_row():
+def test_a_reservoir_that_is_smaller_than_its_batch_is_unbiased_for_every_row():
     size, slots, draws = 32, 8, 20_000
     priority = np.geomspace(1, 10, size, dtype=np.float32)
 
     def sample(key):
         positions, times = xp.iota(size), xp.full(slots + 1, np.inf)
-        pool, _ = Pool.empty(slots, None).admit(
+        reservoir, _ = Reservoir.empty(slots, None).admit(
             times, key, Examples(positions, priority), positions, slots
         )
-        return pool.as_batch(np.int32(size), slots).at(xp.iota(slots))
+        return reservoir.as_batch(np.int32(size), slots).at(xp.iota(slots))
 
     picks = jax.jit(jax.vmap(sample))(jax.random.split(KEY, draws))
     shares = np.bincount(picks.index.ravel(), picks.weight.ravel(), size) / (slots * draws)
@@ -69,9 +69,9 @@ def test_a_pool_that_is_smaller_than_its_batch_is_unbiased_for_every_row():
     assert counts[-1] > 4 * counts[0]
 
 
-def test_a_uniform_pool_follows_no_period_in_the_data():
+def test_a_uniform_reservoir_follows_no_period_in_the_data():
     with xp.using_host():
-        pools = [Pool.uniform(prng.vary(WORDS, k), 98_304, 4096) for k in range(2)]
-    first, second = (pool.examples.index[:-1] for pool in pools)
+        reservoirs = [Reservoir.uniform(prng.vary(WORDS, k), 98_304, 4096) for k in range(2)]
+    first, second = (reservoir.examples.index[:-1] for reservoir in reservoirs)
     assert (np.diff(first) > 0).all() and first[-1] < 98_304 and (first != second).mean() > 0.9
     np.testing.assert_allclose(np.bincount(first % 24), 4096 / 24, rtol=0.25)

@@ -82,7 +82,7 @@ def solve(
     if not (penalty.is_elastic_net() or xp.known_zero(ratio - 1)):  # decompose it in that scale
         roots, turn = xp.right_singular(hessian.factor() * ratio)
         vectors, values, own_slopes = turn.T, roots**2, matmul(turn, gradient)
-    noise = 4 * eps * (penalty.value(params) + abs(gradient * start / scale).sum())
+    roundoff = 4 * eps * (penalty.value(params) + abs(gradient * start / scale).sum())
 
     model = _Model(vectors, values, own_slopes, present, scale)
 
@@ -109,7 +109,7 @@ def solve(
         now = _iterate(penalty, model, params, now, rho)
         new = assess(now)
         lead = new.decrease - best.decrease
-        better = (lead > noise) | ((lead > -noise) & (new.excess < best.excess))
+        better = (lead > roundoff) | ((lead > -roundoff) & (new.excess < best.excess))
         # Below this ρ, the prox would lose the point among the digits of its own shrinkage.
         least = 1e4 * eps * xp.linalg.norm(now.subgradient) / xp.linalg.norm(now.point / scale)
         least = xp.fmax(xp.minimum(least, values.max() / 100), values.min())

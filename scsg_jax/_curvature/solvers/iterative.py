@@ -95,9 +95,9 @@ def proximal_gradients(model: Model, probe: PyTree, most: jax.Array) -> Solution
         new = _Iterate(Step(change, point), objective.with_ridge(change, loss_product(change)))
         size, stride = metric.norm_sq(move), sub(change, now.step.change)
         length = metric.norm_sq(stride)
-        noise = (100 * eps) ** 2 * metric.norm_sq(change)
+        roundoff = (100 * eps) ** 2 * metric.norm_sq(change)
         too_long = (vdot(stride, sub(new.image, now.image)) > 1.3 * smoothness * length) & (
-            length > noise
+            length > roundoff
         )
         uphill = metric.norm_sq(sub(stride, move)) > length + size
         return (

@@ -13,7 +13,7 @@ from scsg_jax._basics.logic import both, either, negated
 from scsg_jax._basics.tree import Constant, PyTree, Scalar
 from scsg_jax._curvature.gauss_newton import GaussNewton, first_basis
 from scsg_jax._curvature.models import Whole
-from scsg_jax._curvature.survey import Guide, Layout, Survey, skim, survey
+from scsg_jax._curvature.survey import Guide, Layout, Survey, plain_pass, survey
 from scsg_jax._methods.auto.descent import SUM_ERROR
 from scsg_jax._methods.auto.plan import Plan
 from scsg_jax._methods.auto.state import AutoState
@@ -45,11 +45,13 @@ class Measurement(NamedTuple):
         """For the batch of `state`, in the stage that `run` is about to take."""
         n, size, model = objective.size, state.batch.size, plan.curvature
         rough = either(plan.is_uniform(state.curvature, size, n), plan.rents(state.curvature))
-        has_no_pool = isinstance(model, Whole) and not model.layout.slots
+        has_no_reservoir = isinstance(model, Whole) and not model.layout.slots
         # A Hessian of all the rows may resolve weak directions, which one long sum would blur.
-        gathers = both(plan.first_batch < n, either(size < n, both(has_no_pool, negated(rough))))
+        gathers = both(
+            plan.first_batch < n, either(size < n, both(has_no_reservoir, negated(rough)))
+        )
         own = state.curvature.guide, run.seed, run.num_stages
-        surveys = both(not has_no_pool, negated(rough))
+        surveys = both(not has_no_reservoir, negated(rough))
         return Measurement(objective, plan, size, *own, surveys, gathers)
 
     def is_like(self, other: "Measurement") -> jax.Array:
@@ -58,8 +60,8 @@ class Measurement(NamedTuple):
     def at(self, params: PyTree, with_origin: Scalar = False) -> Survey:
         objective, plan, n = self.objective, self.plan, self.objective.size
         layout = plan.curvature.layout
-        skims_all = plan.first_batch == n and xp.known(negated(self.surveys))
-        if skims_all and isinstance(plan.rented, GaussNewton):
+        plain_on_all = plan.first_batch == n and xp.known(negated(self.surveys))
+        if plain_on_all and isinstance(plan.rented, GaussNewton):
             return _with_the_jacobian(objective, plan.rented, params, layout)
         guide = self.guide._replace(origin=objective.centre.to_local(self.guide.origin))
         compare = with_origin if plan.first_batch < n and with_origin is not False else None
@@ -70,7 +72,7 @@ class Measurement(NamedTuple):
         ) -> Survey:
             given = blank.params, guide, prng.vary(self.seed, 2 * self.stage), Constant(setting)
             seen = of.over(batch, way, *given, compare, often=plan.rented is not None)
-            return seen if way is _survey else seen._replace(pool=blank.pool)
+            return seen if way is _survey else seen._replace(reservoir=blank.reservoir)
 
         def on_the_batch(due: Scalar, way: Callable[..., Survey], setting: object) -> Survey:
             """Under `vmap` all lanes wait for the longest batch, even one that is not `due`."""
@@ -82,11 +84,11 @@ class Measurement(NamedTuple):
         found = on_the_batch(self.surveys, _survey, layout)
         # A plan that can gather has a second way to read all the data, if a row of weight 0 is NaN.
         quick = _unguarded(objective) if plan.first_batch < n else objective
-        whole = functools.partial(by, _skim, quick, objective.everything(), not always_whole)
+        whole = functools.partial(by, _plain_pass, quick, objective.everything(), not always_whole)
         found = when(both(plain, negated(gathers)), whole, found)
         if quick is not objective:
             gathers = either(gathers, ~all_finite((found.means, found.grad)))
-        return on_the_batch(both(plain, gathers), _skim, False)
+        return on_the_batch(both(plain, gathers), _plain_pass, False)
 
 
 def _unguarded(objective: FiniteSum) -> FiniteSum:
@@ -101,12 +103,12 @@ def _unguarded(objective: FiniteSum) -> FiniteSum:
 
 
 def _with_the_jacobian(
-    objective: FiniteSum, tangent: GaussNewton, params: PyTree, layout: Layout
+    objective: FiniteSum, gauss_newton: GaussNewton, params: PyTree, layout: Layout
 ) -> Survey:
-    """A skim by the kernel that the run has already compiled."""
+    """A plain pass by the kernel that the run has already compiled."""
     basis = first_basis(ravel(params)[0])
-    seen = tangent.measure(objective, objective.everything(), params, basis).survey
-    return seen.with_mean("variation", 0)._replace(pool=layout.empty(objective, params))
+    seen = gauss_newton.measure(objective, objective.everything(), params, basis).survey
+    return seen.with_mean("variation", 0)._replace(reservoir=layout.empty(objective, params))
 
 
 def _survey(
@@ -122,7 +124,7 @@ def _survey(
     return survey(objective, params, batch, guide, layout.value, key, with_origin)
 
 
-def _skim(
+def _plain_pass(
     objective: FiniteSum,
     batch: Batch,
     params: PyTree,
@@ -132,7 +134,7 @@ def _skim(
     with_origin: Scalar | None,
 ) -> Survey:
     with_origin = with_origin is not None and with_origin
-    return skim(objective, batch, params, guide.origin, with_origin, at_once.value)
+    return plain_pass(objective, batch, params, guide.origin, with_origin, at_once.value)
 
 
 class Start(NamedTuple):

@@ -47,14 +47,14 @@ def before_a_stage(
     batch: Batch,
     key: jax.Array,
 ) -> Approach:
-    if plan.tangent is None:
+    if plan.gauss_newton is None:
         return Approach(run.params, old, cached)
     n, size = objective.size, xp.asarray(batch.size, xp.int32)
-    most = most_iterations(plan.tangent.cost(plan.first_batch, optax.tree.size(run.params)))
+    most = most_iterations(plan.gauss_newton.cost(plan.first_batch, optax.tree.size(run.params)))
     allowance = xp.clip(renting.spent(run, n), _FIRST_ALLOWANCE, most)
     due = (run.status == Status.BUDGET_SPENT.value) & ~old.steps.near
     kick = None if plan.rented is None else key  # no Hessian may come to look for a saddle
-    look = functools.partial(plan.tangent.measure, objective, batch)
+    look = functools.partial(plan.gauss_newton.measure, objective, batch)
     end, tally = marquardt.descend(objective, look, run.params, allowance, kick, due)
     params = end.params
     if plan.first_batch < n:  # a sample must not pull a warm start away
@@ -68,7 +68,7 @@ def before_a_stage(
         old._replace(batch=select(old.batch.size == 0, first, old.batch)),
         cached._replace(size=cached.size * ~due),
         readings=evaluations + (due & (size == old.batch.size)),
-        directions=evaluations * (plan.tangent.directions - 1),
+        directions=evaluations * (plan.gauss_newton.directions - 1),
         unfinished=tally.unfinished > 0,
     )
 
@@ -88,5 +88,7 @@ def after_a_stage(
     far = ~left.quadratic & (
         xp.fmax(state.progress.decrement, gain) > marquardt.NEAR * evidence.size
     )
-    far |= last.on_all & (gain > last.gain / 4 + AIM * evidence.scale + evidence.noise)  # it crawls
+    far |= last.on_all & (
+        gain > last.gain / 4 + AIM * evidence.scale + evidence.roundoff
+    )  # it crawls
     return state._replace(steps=state.steps._replace(near=~(far | moved)))

@@ -8,9 +8,9 @@ import optax
 from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import select
 from scsg_jax._basics.tree import PyTree, Scalar, pytree
-from scsg_jax._curvature.extents import Due
 from scsg_jax._curvature.fit import Fit
 from scsg_jax._curvature.gauss_newton import GaussNewton
+from scsg_jax._curvature.max_abs import Due
 from scsg_jax._curvature.metric import Metric
 from scsg_jax._curvature.models import Whole
 from scsg_jax._curvature.sampled import Damping
@@ -43,7 +43,7 @@ def fit(
     guide = old._replace(
         probes=found.metric.probes(probe_key, num_probes(objective, anchor.params)),
         smoothness=xp.minimum(optax.tree.size(anchor.params), xp.real(anchor.size)),
-        typical_loss=anchor.bulk,
+        typical_loss=anchor.typical_loss,
         diagonal=old.diagonal if found.diagonal is None else found.diagonal,
     )
     return found, state._replace(
@@ -104,15 +104,22 @@ def _whole(
     uniform: Scalar,
     key: jax.Array,
 ) -> Fit:
-    last, secant, wariness = state.progress, Secant(0 * anchor.typical, anchor.typical), None
-    if plan.tangent is None:  # or else Levenberg–Marquardt steps have come near
-        secant, wariness = damping.newton_secant(state, anchor), damping.wariness(state, anchor)
+    last, secant, if_indefinite = (
+        state.progress,
+        Secant(0 * anchor.power_mean, anchor.power_mean),
+        None,
+    )
+    if plan.gauss_newton is None:  # or else Levenberg–Marquardt steps have come near
+        secant, if_indefinite = (
+            damping.newton_secant(state, anchor),
+            damping.if_indefinite(state, anchor),
+        )
     failing = (last.failures > 0) | (last.on_all & (last.gain < _LET_DOWN * last.decrement))
-    return model.fit(objective, anchor, batch, key, secant, wariness, uniform, failing)
+    return model.fit(objective, anchor, batch, key, secant, if_indefinite, uniform, failing)
 
 
 def _for_a_large_model(plan: Plan, state: AutoState, anchor: Survey) -> tuple[Damping, Scalar, Due]:
-    """The damping, the passes that a better P may cost, and whether to measure the extents."""
+    """The damping, the passes that a better P may cost, and whether to measure the max_abs."""
     late: tuple = Damping(damping.newton_secant(state, anchor)), -1, Due()
     if not plan.exact:  # a better P may cost as much as the iterations
         added = damping.for_iterations(state, anchor, plan.curvature.layout.slots > 0)

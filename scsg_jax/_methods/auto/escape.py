@@ -38,7 +38,11 @@ def along(
     objective: FiniteSum, batch: Batch, evidence: Evidence, direction: PyTree, due: Scalar
 ) -> Escape:
     """A point that is clearly better than the stage end, along a `direction` of curvature −1."""
-    here, penalty, typical = evidence.found.end.params, objective.penalty, evidence.anchor.bulk
+    here, penalty, typical = (
+        evidence.found.end.params,
+        objective.penalty,
+        evidence.anchor.typical_loss,
+    )
     enough = 10 * xp.maximum(AIM * evidence.scale, xp.eps(evidence.size.dtype) * evidence.size)
 
     def attempt(last: Escape) -> Escape:
@@ -55,7 +59,7 @@ def along(
             return chunk.mean(values[0] - values[1])
 
         rise = objective.mean(rise_in, batch) + penalty.change(point, here)
-        found = xp.isfinite(rise) & (rise < -enough - evidence.noise)
+        found = xp.isfinite(rise) & (rise < -enough - evidence.roundoff)
         return Escape(select(found, stored, last.params), found, last.tries + 1)
 
     due = due & (norm_1(direction) > 0)

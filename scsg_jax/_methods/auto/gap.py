@@ -29,7 +29,7 @@ _SLIGHT = 1e-4  # of the scale: a smaller gain is too rough to compare with its 
 _RARE = 2  # the margin on what rare levels hide, whose estimate is about right on average
 _GROWTH, _LEAST_GROWTH, _MOST_GROWTH = 4, 1.5, 32
 _NEARLY_ALL = 0.6
-_SCATTERED = 8  # rows that a skim reads in the time that a survey takes for one
+_SCATTERED = 8  # rows that a plain pass reads in the time that a survey takes for one
 _AHEAD = 1.45  # the margin by which a batch aims below a requested gap
 _AMPLE = 20  # and the margin at which a stage that fails cannot blame its batch
 
@@ -43,9 +43,9 @@ class Gap(NamedTuple):
 
 def of_all(evidence: Evidence, left: Remainder) -> jax.Array:
     """On the batch itself. A step that damping held back shows no end to the gains."""
-    gain, noise = evidence.found.tally.gain, evidence.noise
-    endless = evidence.held_back & (gain > 40 * noise + _SLIGHT * evidence.scale)
-    return xp.where(endless, xp.inf, left.unfinished + noise)
+    gain, roundoff = evidence.found.tally.gain, evidence.roundoff
+    endless = evidence.held_back & (gain > 40 * roundoff + _SLIGHT * evidence.scale)
+    return xp.where(endless, xp.inf, left.unfinished + roundoff)
 
 
 def estimate(
@@ -86,7 +86,7 @@ def estimate(
 
 def _with_an_end(gap: Gap, error: jax.Array, evidence: Evidence, request: Scalar) -> Gap:
     """Unlimited copies have no n at which B would stop growing, so the request sets one."""
-    ample = (_AMPLE * error < request) | ((request > 0) & (evidence.noise > request))
+    ample = (_AMPLE * error < request) | ((request > 0) & (evidence.roundoff > request))
     final = ample | ((_AHEAD * error < request) & (evidence.found.tally.gain > 0))
     return Gap(gap.total, xp.where(final, 0, gap.sampling), final, ample)
 

@@ -15,7 +15,7 @@ from scsg_jax._basics.tree import PyTree, Scalar
 from scsg_jax._curvature.fit import Fit
 from scsg_jax._curvature.general import WIDTH
 from scsg_jax._curvature.metric import POWER_ITERATIONS, Metric, Spectrum, Step, spectrum
-from scsg_jax._curvature.pool import Urn, UrnDraws
+from scsg_jax._curvature.reservoir import ImportanceDraws, ImportanceSampler
 from scsg_jax._curvature.survey import Survey
 from scsg_jax._methods.auto import gap
 from scsg_jax._methods.auto.state import AutoState, StepState
@@ -47,7 +47,7 @@ class Steps(NamedTuple):
 
 class Proposal(NamedTuple):
     steps: Steps
-    urn: Urn
+    sampler: ImportanceSampler
     state: AutoState  # with their settings and the decrement
 
 
@@ -68,7 +68,7 @@ def handed_over(old: AutoState, anchor: Survey, limit: float | None, b: int, n: 
     if limit is None:
         return old
     many = xp.real(old.steps.inner_steps) * b >= limit * (xp.real(anchor.size) / n)
-    little = (old.steps.stretch > 1) | (old.progress.gain < _MODEST * anchor.bulk)
+    little = (old.steps.stretch > 1) | (old.progress.gain < _MODEST * anchor.typical_loss)
     late = old.progress.on_all & (old.steps.handed_over | (many & little))
     return old._replace(steps=old.steps._replace(handed_over=late))
 
@@ -82,15 +82,15 @@ def propose(
     slots: int,
     key: jax.Array,
 ) -> Proposal:
-    """For minibatches of `b` examples from a pool of so many `slots`.
+    """For minibatches of `b` examples from a reservoir of so many `slots`.
 
     `state` has this stage's batch and guide.
     """
-    assert anchor.pool is not None
-    (urn_key, trial_key), params, guide = split(key, 2), anchor.params, state.curvature.guide
-    urn = anchor.pool.urn(anchor.size, urn_key, max(4096, b), slots)
-    trial = objective.data.take(urn.sample(trial_key, b))
-    undamped = Secant(0 * anchor.bulk, anchor.bulk)
+    assert anchor.reservoir is not None
+    (sampler_key, trial_key), params, guide = split(key, 2), anchor.params, state.curvature.guide
+    sampler = anchor.reservoir.sampler(anchor.size, sampler_key, max(4096, b), slots)
+    trial = objective.data.take(sampler.sample(trial_key, b))
+    undamped = Secant(0 * anchor.typical_loss, anchor.typical_loss)
     product = one_at_a_time(objective.products(params, trial, undamped, WIDTH))
     probe = jax.tree.map(lambda x: x.sum(axis=0) / len(x) ** 0.5, guide.probes)
     seen = spectrum(objective, metric, product, probe)
@@ -110,7 +110,7 @@ def propose(
         settings.step_size,
         settings.momentum,
     )
-    return Proposal(Steps(*own), urn, state)
+    return Proposal(Steps(*own), sampler, state)
 
 
 def first_carry(anchor: Survey) -> Carry:
@@ -189,8 +189,12 @@ def most_drawn(n: int, size: int) -> int:
     return max(2 * n, min(2**19, 2**28 // size))
 
 
-def draws(objective: FiniteSum, urn: Urn, minibatch: int, key: jax.Array) -> Draws:
-    return UrnDraws(urn, key, minibatch, max(2 * _LEAST_STEPS, objective.size // minibatch))
+def draws(
+    objective: FiniteSum, sampler: ImportanceSampler, minibatch: int, key: jax.Array
+) -> Draws:
+    return ImportanceDraws(
+        sampler, key, minibatch, max(2 * _LEAST_STEPS, objective.size // minibatch)
+    )
 
 
 def take_step(

@@ -35,7 +35,7 @@ from scsg_jax._methods.auto.state import AutoState, Cause
 from scsg_jax._methods.auto.stepper import Stepper
 from scsg_jax._methods.auto.stopping import Evidence, Remainder, Rounding
 from scsg_jax._methods.auto.terms import terms_for
-from scsg_jax._methods.interface import Cached, HostMethod, Lessons, Method, Outcome, Stage
+from scsg_jax._methods.interface import Cached, HostMethod, Method, Outcome, Stage, WarmStart
 from scsg_jax._objective.centre import Centre
 from scsg_jax._objective.derivatives import TINY
 from scsg_jax._objective.finite_sum import FiniteSum
@@ -146,7 +146,7 @@ class Auto(HostMethod):
         params, moved, tries = _escape(stepper, stage, evidence, status)
         status, total = xp.where(moved, _GO_ON, status), xp.where(moved, xp.inf, total)
         looks: Scalar = 0
-        if plan.tangent is not None:
+        if plan.gauss_newton is not None:
             state = choose(waits, approach.paused(old, state), state)
             state = approach.after_a_stage(evidence, left, moved | waits, state)
             second = plateau.second_opinion(stepper, run, evidence, due & (status != _GO_ON))
@@ -211,7 +211,7 @@ class Auto(HostMethod):
 
     def draws(self, objective: FiniteSum, stage: Stage, key: jax.Array) -> Draws:
         minibatch = plan_for(objective, stage.notes.start.params).minibatch
-        return inner.draws(objective, stage.notes.proposal.inner.urn, minibatch, key)
+        return inner.draws(objective, stage.notes.proposal.inner.sampler, minibatch, key)
 
     def _for_steps(self, stage: Stage) -> Stage:
         return Stage(None, stage.length, notes=stage.notes.proposal.inner.steps)
@@ -224,14 +224,14 @@ class Auto(HostMethod):
     def _ending(self, objective: FiniteSum, run: State) -> tuple[Scalar, Scalar]:
         return ending.still_holds(objective, run, self.gap)
 
-    def _lessons(self, objective: FiniteSum, run: State) -> Lessons:
+    def _warm_start(self, objective: FiniteSum, run: State) -> WarmStart:
         """With a `gap`, the fit rests on its last batch and not on all the data."""
         state, n = memory.unpack(run.memory, objective.size), objective.size
         guide, last = state.curvature.guide, state.batch.size
         sampled = (self.gap > 0) | objective.data.is_unlimited
         size = xp.where(sampled & (last > 0), last, xp.int32(n))
         sampling = xp.where(size < n, guide.smoothness / xp.real(size), 0)
-        return Lessons(
+        return WarmStart(
             plan_for(objective, run.params).batch(run.seed, n, size),
             guide,
             xp.maximum(self.gap / (guide.typical_loss + TINY), sampling),

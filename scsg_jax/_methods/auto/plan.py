@@ -12,7 +12,14 @@ from scsg_jax._basics.xp import on_cpu
 from scsg_jax._curvature import effects
 from scsg_jax._curvature.fisher import Fisher
 from scsg_jax._curvature.gauss_newton import GaussNewton
-from scsg_jax._curvature.models import Model, Whole, is_wide, may_be_whole, model_for, without_pool
+from scsg_jax._curvature.models import (
+    Model,
+    Whole,
+    is_wide,
+    may_be_whole,
+    model_for,
+    without_reservoir,
+)
 from scsg_jax._methods.auto import proximal
 from scsg_jax._methods.auto.inner import most_drawn
 from scsg_jax._methods.auto.state import CurvatureState
@@ -25,7 +32,7 @@ _FITS = 2  # that a run needs after a purchase: one to move by, and one to vouch
 _LEAST_PRICE = 24  # passes, which even a well-conditioned problem may need
 _FEW_LEVELS = 32
 _CHEAP_JACOBIAN = 8  # passes
-_PROBES, _ADMISSION = 4, 30  # a survey's products for each row, and the operations of its pool
+_PROBES, _ADMISSION = 4, 30  # a survey's products for each row, and the operations of its reservoir
 ITERATIONS = 8  # in a stage, unless a new P costs more
 SLOW_FITS = 3  # that a uniform sample is forgiven, since they cost about as much as a survey
 LOOSE, _TIGHT = 50, 5  # `Plan.slack` without and with the whole Hessian
@@ -46,7 +53,7 @@ class Plan(NamedTuple):
         price: In passes.
         solver: Of a Newton step, if the penalty is not smooth.
         inner_until: If stages take inner steps: the examples that one may draw before they end.
-        tangent: The model that Levenberg–Marquardt steps approach a minimum by, if it has one.
+        gauss_newton: The model that Levenberg–Marquardt steps approach a minimum by, if it has one.
         strict: Whether no least curvature is assumed. Without a bound, it iterates to rounding.
     """
 
@@ -59,7 +66,7 @@ class Plan(NamedTuple):
     price: float = 0.0
     solver: proximal.Solver | None = None
     inner_until: float | None = None
-    tangent: GaussNewton | None = None
+    gauss_newton: GaussNewton | None = None
     strict: bool = False
 
     @property
@@ -74,7 +81,7 @@ class Plan(NamedTuple):
 
     @property
     def first_uniform_fits(self) -> int:
-        """Without a pool there is no other sample. After renting, one P may be all it needs."""
+        """Only a reservoir gives another sample. After renting, one P may be all it needs."""
         if isinstance(self.curvature, Whole):
             return SLOW_FITS if self.curvature.sample else 0
         return int(self.rented is not None)
@@ -101,10 +108,10 @@ def plan_for(objective: FiniteSum, params: PyTree) -> Plan:
     if isinstance(model, Whole):
         return _small(objective, size, model, minibatch)
 
-    n, pooled = objective.size, model.layout.slots > 0
+    n, by_importance = objective.size, model.layout.slots > 0
     plan = Plan(model, _first_batch(objective, model.sample, minibatch), minibatch)
     if objective.penalty.nonsmooth() is not None:
-        if not pooled:
+        if not by_importance:
             return plan._replace(solver=proximal.by_iterations, slack=_IF_SMALL)
         if not may_be_whole(objective, params):
             return plan._replace(inner_until=math.inf)
@@ -118,19 +125,21 @@ def plan_for(objective: FiniteSum, params: PyTree) -> Plan:
     plan = plan._replace(iterations=ITERATIONS, slack=slack, strict=strict)
     scattered = layers is not None and size > _LEAST_ROWS * layers.work  # a row touches too little
     streams = _streams(objective) and not objective.has_gap
-    if plan.first_batch < n and pooled and not scattered and not streams:
+    if plan.first_batch < n and by_importance and not scattered and not streams:
         return plan._replace(inner_until=n / 2)
     plan = plan._replace(first_batch=_first_batch(objective, model.sample, minibatch, True))
     return (_renting(objective, size, plan) if streams else None) or plan
 
 
 def _small(objective: FiniteSum, size: int, model: Whole, minibatch: int) -> Plan:
-    n, rows, pooled = objective.size, max(3 * size, 1024), model.layout.slots > 0
-    first, slack = (_first_batch(objective, rows, minibatch), _TIGHT) if pooled else (n, _IF_SMALL)
+    n, rows, by_importance = objective.size, max(3 * size, 1024), model.layout.slots > 0
+    first, slack = (
+        (_first_batch(objective, rows, minibatch), _TIGHT) if by_importance else (n, _IF_SMALL)
+    )
     if objective.penalty.nonsmooth() is not None:
         return Plan(model, first, minibatch, slack, solver=proximal.by_admm)
 
-    model = model if objective.has_gap else without_pool(model, objective, size)
+    model = model if objective.has_gap else without_reservoir(model, objective, size)
     passes = round(model.cost(objective, size) / (n * objective.cost.gradient))
     later = max(first, _first_batch(objective, rows, minibatch, iterates=True))
     plan = _renting(objective, size, Plan(model, later, minibatch, slack, max(passes, ITERATIONS)))
@@ -141,12 +150,12 @@ def _small(objective: FiniteSum, size: int, model: Whole, minibatch: int) -> Pla
 
 def _with_a_tail(objective: FiniteSum, size: int, plan: Plan) -> Plan:
     rows = plan.first_batch
-    tangent = GaussNewton.of(objective, size, rows)
-    operations = tangent.cost(rows, size)
+    gauss_newton = GaussNewton.of(objective, size, rows)
+    operations = gauss_newton.cost(rows, size)
     if operations > max(_FREE_OPERATIONS, _CHEAP_JACOBIAN * rows * objective.cost.gradient):
         return plan
-    tangent = tangent._replace(is_rented=plan.rented is not None)
-    return plan._replace(tangent=tangent, rented=plan.rented and tangent)
+    gauss_newton = gauss_newton._replace(is_rented=plan.rented is not None)
+    return plan._replace(gauss_newton=gauss_newton, rented=plan.rented and gauss_newton)
 
 
 def _renting(objective: FiniteSum, size: int, plan: Plan) -> Plan | None:

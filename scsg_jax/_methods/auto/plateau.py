@@ -47,10 +47,10 @@ class Opinion(NamedTuple):
 def second_opinion(stepper: Stepper, run: State, evidence: Evidence, due: Scalar) -> Opinion:
     """Of the Gauss–Newton matrix, on the end of a stage. `run` is as it was before that."""
     objective, plan, anchor = stepper.objective, stepper.plan, evidence.anchor
-    assert plan.tangent is not None
+    assert plan.gauss_newton is not None
     rows = xp.minimum(anchor.size, _MOST_BATCHES * plan.first_batch)
     batch = plan.batch(run.seed, objective.size, rows)
-    look = functools.partial(plan.tangent.measure, objective, batch)
+    look = functools.partial(plan.gauss_newton.measure, objective, batch)
     key, guide = prng.vary(run.seed, 2 * run.num_stages + 1), stepper.state.curvature.guide
     last = _look_around(objective, look, evidence, guide, key, due)
     unfinished = (rows == objective.size) & (last.decrement > _UNFINISHED * _unit(evidence))
@@ -66,7 +66,7 @@ def _unit(evidence: Evidence) -> jax.Array:
 def _look_around(
     objective: FiniteSum, look: Look, evidence: Evidence, guide: Guide, key: jax.Array, due: Scalar
 ) -> _Loop:
-    end, noise, unit = evidence.found.end, evidence.rounding.working, _unit(evidence)
+    end, roundoff, unit = evidence.found.end, evidence.rounding.working, _unit(evidence)
     (point, unravel), origin = ravel(end.params), ravel(guide.origin)[0]
     own = abs(xp.where(origin == 0, 1, origin))
     # A solver within the loss may not end at a wild point.
@@ -85,7 +85,7 @@ def _look_around(
         basis = xp.where(turn == 0, xp.diag(sizes), loop.basis)
         seen = look(unravel(here), basis)
         size = unit + abs(seen.survey.value - end.value) * (number != _END)
-        least = xp.where(number == _END, _LOST + noise / size, _FELT + 100 * noise / size)
+        least = xp.where(number == _END, _LOST + roundoff / size, _FELT + 100 * roundoff / size)
         basis = seen.damped(size, least, sizes).basis
         flat, last = least * ((basis / sizes) ** 2).sum(axis=0), turn == ROUNDS - 1
         slopes = xp.matmul(basis, ravel(objective.with_ridge(*seen.survey[:2]))[0]) / (2 * size)
@@ -99,8 +99,8 @@ def _look_around(
     # The probes have the covariance P⁻¹, so they are long along any weak direction. But where
     # rounding holds a point off the floor of a curved valley, the Hessian is not weak along that.
     reach = ((as_rows(guide.probes) / xp.maximum(abs(point), own)) ** 2).mean(axis=0).sum()
-    suspect = ~(reach * _FELT * unit < 1) | (noise > _COARSE * unit)
-    suspect &= due & (unit > 100 * noise) & ~has_faded(evidence, AIM)  # or nothing is left
+    suspect = ~(reach * _FELT * unit < 1) | (roundoff > _COARSE * unit)
+    suspect &= due & (unit > 100 * roundoff) & ~has_faded(evidence, AIM)  # or nothing is left
     idle, none = xp.ones_like(own) * suspect, xp.zeros((), own.dtype)
     first = _Loop(xp.int32(0), xp.diag(own), idle, none, xp.bool_(False))
     return while_loop(goes_on, one_round, first)

@@ -37,8 +37,11 @@ def by_own_hessian(
     objective: FiniteSum, anchor: Survey, metric: Metric, state: AutoState
 ) -> Solution:
     """ADMM, for a model whose whole Hessian costs so much that P is only a diagonal."""
-    assert anchor.pool is not None
-    layout, key = Layout(len(anchor.pool.total) - 1), xp.zeros(2, xp.uint32)  # it draws nothing
+    assert anchor.reservoir is not None
+    layout, key = (
+        Layout(len(anchor.reservoir.total) - 1),
+        xp.zeros(2, xp.uint32),
+    )  # it draws nothing
     secant = newton_secant(state, anchor)
     fit = Whole(layout).fit(objective, anchor, objective.everything(), key, secant)
     return by_admm(objective, anchor, fit.metric, state)._replace(gradients=fit.work.gradients)

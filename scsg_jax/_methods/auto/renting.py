@@ -42,7 +42,7 @@ def after_a_stage(
     dear = (passes >= plan.price) & (now.evaluations >= terms.allowance)
     dear |= run.num_stages >= _MOST_STAGES
     misleads = (now.refusals >= _MISSTEPS) & (5 * now.refusals > now.evaluations)
-    stuck = (now.gain <= evidence.noise + evidence.rounding.floor) | evidence.spurious
+    stuck = (now.gain <= evidence.roundoff + evidence.rounding.floor) | evidence.spurious
     refused = (left.gap <= AIM * scale) & (not (objective.has_gap or objective.has_tol))
     futile = left.futile & (not plan.rented.whole or now.gain <= _SETTLED * scale)
     at_an_end = (anchor.size == objective.size) & (stuck | refused | futile)

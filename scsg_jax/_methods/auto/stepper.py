@@ -93,7 +93,9 @@ class Stepper(NamedTuple):
         A random part gives them a share of every direction, which grows where the loss bends down.
         """
         params = self.anchor.params
-        size = KICK * xp.sqrt(xp.fmin(2 * decrement, self.anchor.bulk) / optax.tree.size(params))
+        size = KICK * xp.sqrt(
+            xp.fmin(2 * decrement, self.anchor.typical_loss) / optax.tree.size(params)
+        )
         moves = self.fit.metric.scaled(pick(random_signs(key, params, 1), 0))
         return jax.tree.map(lambda x, g: xp.where(g == 0, 0, size * x), moves, self.anchor.grad)
 
@@ -114,8 +116,8 @@ class Stepper(NamedTuple):
         fit, anchor = self.fit, self.anchor
         if not self.plan.strict:
             return fit.quality.least
-        noise = (rounding.working + xp.eps(scale.dtype) ** 2 * anchor.magnitude) / 10
-        least = xp.fmin(noise / (_SURE * AIM * scale), self._seen_curvature(rounding) / 100)
+        roundoff = (rounding.working + xp.eps(scale.dtype) ** 2 * anchor.magnitude) / 10
+        least = xp.fmin(roundoff / (_SURE * AIM * scale), self._seen_curvature(rounding) / 100)
         return xp.fmax(fit.quality.bound, xp.fmin(least, fit.quality.least))
 
     def _seen_curvature(self, rounding: Rounding) -> jax.Array:
@@ -124,10 +126,10 @@ class Stepper(NamedTuple):
         fallen -= self.objective.penalty.value(params)
         return xp.where(fallen > 0, 2 * fallen / rounding.travelled, xp.inf)
 
-    def left(self, first: Solution, now: Tally, noise: Scalar, least: Scalar) -> Left:
-        """`noise` is the gain that proves nothing, and `least` the least curvature under P."""
+    def left(self, first: Solution, now: Tally, roundoff: Scalar, least: Scalar) -> Left:
+        """`roundoff` is the gain that proves nothing, and `least` the least curvature under P."""
         terms, gain = self.terms, now.gain
-        believed = terms.exact & first.complete & (gain <= _BELIEVED * first.decrement + noise)
+        believed = terms.exact & first.complete & (gain <= _BELIEVED * first.decrement + roundoff)
         held = believed & (now.length == 1) & (gain >= first.decrement / _BELIEVED)
         least = xp.where(held, 1, least * negated(terms.exact))
         decrement = now.decrement + first.excess
@@ -184,7 +186,7 @@ class Stepper(NamedTuple):
             after = fit.metric.left_after(objective, first.step, *grads)
             now = now._replace(decrement=after, recent=xp.inf)
         least = self.least_curvature(scale, evidence.rounding)
-        left = self.left(first, now, 40 * evidence.noise, least)
+        left = self.left(first, now, 40 * evidence.roundoff, least)
         most = xp.maximum(decrement, now.gain)
         rate = xp.where(left.held, left.certain / decrement, xp.inf)
 
@@ -192,7 +194,7 @@ class Stepper(NamedTuple):
         if plan.exact:  # the Hessian's own decrement shows what its stage had to gain
             had = xp.where(terms.exact, most * xp.where(left.believed, 1, 1e4), xp.inf)
             measured = left.certain * (_FADING + _FAR * xp.fmin(rate, 0.1))
-            guess = most * xp.where(most > 40 * evidence.noise, _ASTRAY, _ASTRAY / 10)
+            guess = most * xp.where(most > 40 * evidence.roundoff, _ASTRAY, _ASTRAY / 10)
             guess = xp.where(left.held, now.gain / 10, guess)
             own = xp.where(xp.isfinite(left.certain), measured, guess) + first.excess
             near, unfinished = xp.fmin(near, had), xp.where(terms.exact, own, unfinished)

@@ -100,13 +100,13 @@ class Evidence(NamedTuple):
         return xp.fmax(fallen - SUM_ERROR * xp.eps(self.size.dtype) * self.size, 0)
 
     @property
-    def noise(self) -> jax.Array:
+    def roundoff(self) -> jax.Array:
         """The change in f that rounding alone can make."""
         return self.found.slack + self.found.spoilt + self.rounding.stored / 40
 
     @property
     def overshot(self) -> jax.Array:
-        return (self.found.tally.length < 1) & ~(self.found.tally.whole_rise <= self.noise)
+        return (self.found.tally.length < 1) & ~(self.found.tally.whole_rise <= self.roundoff)
 
     @property
     def held_back(self) -> jax.Array:
@@ -169,7 +169,7 @@ def verdict(
     old, scale = evidence.old.progress, evidence.scale
     # Below what values can show, a falling decrement is the only sign of progress.
     may_gain = (decrement < old.decrement / 2) | left.promising
-    gained = evidence.found.tally.gain > left.least_gain * scale + evidence.noise
+    gained = evidence.found.tally.gain > left.least_gain * scale + evidence.roundoff
     gained &= ~evidence.spurious
     failures = xp.where(gained | left.rented, 0, old.failures + ~may_gain)
 

@@ -28,7 +28,7 @@ def test_a_stage_on_the_same_batch_reads_it_once():
     np.testing.assert_allclose([end.passes for end in ends], [2, 3, 4])
 
 
-def test_plain_data_is_only_skimmed_and_a_resumed_run_does_the_same():
+def test_plain_data_takes_only_plain_passes_and_a_resumed_run_does_the_same():
     result = solve(LOGISTIC, X, LABELS)
     assert result.status == sj.Status.CONVERGED and uniform_fits(result) > 0
     assert result.passes < 4.5 and gap_from_null("logistic", result.params, X, LABELS) < 1e-6
@@ -39,7 +39,7 @@ def test_plain_data_is_only_skimmed_and_a_resumed_run_does_the_same():
 
 
 @pytest.mark.parametrize("level", [0, 1], ids=["a rare column", "a rare base level"])
-def test_a_skim_that_misses_the_rows_of_a_direction_does_not_end_the_run(level):
+def test_a_plain_pass_that_misses_the_rows_of_a_direction_does_not_end_the_run(level):
     """Some keys draw one of the rows early, so that the sampled fits see no danger."""
     features, y, rows = X.copy(), Y.copy(), np.arange(8) * 17_001
     features[:, 0], features[rows, 0] = level, 1 - level

@@ -1,4 +1,4 @@
-"""A bounded sample of a batch's examples, in which each is as likely as it is important."""
+"""Importance sampling from a batch in bounded memory, by weighted reservoir sampling."""
 
 from typing import Any, NamedTuple
 
@@ -12,33 +12,33 @@ from scsg_jax._sampling import prng
 from scsg_jax._sampling.batches import Batch, Examples, power_of_two
 
 
-class Pool(NamedTuple):
+class Reservoir(NamedTuple):
     """Slots, each of which one example represents. A spare one at the end takes what is dropped.
 
-    A batch may exceed the pool. Its examples then share slots.
+    A batch may exceed the reservoir. Its examples then share slots.
     """
 
     total: jax.Array  # the priorities of all examples that share the slot
     examples: Examples  # the representatives, with their priorities as weights
 
     @staticmethod
-    def empty(size: int, kept: PyTree) -> "Pool":
+    def empty(size: int, kept: PyTree) -> "Reservoir":
         """`kept` has the shapes of what an example brings along."""
 
         def blank(dtype: Any, *shape: int) -> jax.Array:
             return xp.zeros((size + 1, *shape), dtype)
 
         kept = jax.tree.map(lambda x: blank(x.dtype, *x.shape), kept)
-        return Pool(blank(xp.float32), Examples(blank(xp.int32), blank(xp.float32), kept=kept))
+        return Reservoir(blank(xp.float32), Examples(blank(xp.int32), blank(xp.float32), kept=kept))
 
     @staticmethod
-    def uniform(key: jax.Array, n: int, size: int) -> "Pool":
+    def uniform(key: jax.Array, n: int, size: int) -> "Reservoir":
         """Of all the data, if no example is known to matter more than another."""
         places, stride = xp.iota(size + 1), n // size
         offsets = xp.remainder((word(places) * prng.GOLDEN + key[1]) >> 8, word(stride))
         index = xp.minimum((xp.real(places) * (n / size)).astype(xp.int32), n - stride)
         index, ones = index + offsets.astype(xp.int32), xp.ones(size + 1, xp.float32)
-        return Pool(ones * (n / size), Examples(index, ones))
+        return Reservoir(ones * (n / size), Examples(index, ones))
 
     def admit(
         self,
@@ -47,7 +47,7 @@ class Pool(NamedTuple):
         new: Examples,
         positions: jax.Array,
         used: Scalar,
-    ) -> tuple["Pool", jax.Array | None]:
+    ) -> tuple["Reservoir", jax.Array | None]:
         """Examples that share one of the `used` slots race for it. A high priority tends to win.
 
         `times` says when each representative arrived. It is None if no slot is shared.
@@ -62,16 +62,18 @@ class Pool(NamedTuple):
             times = xp.scatter(times, slot, arrival, "min")
             slot = xp.where(arrival <= gather(times, slot), slot, size)
         examples = jax.tree.map(lambda x, y: xp.scatter(x, slot, y, "set"), self.examples, new)
-        return Pool(total, examples), times
+        return Reservoir(total, examples), times
 
     def as_batch(self, batch_size: jax.Array, used: jax.Array) -> Batch:
         """Every representative once, weighted to stand for its slot."""
         return _Representatives(self, batch_size, used, len(self.total) - 1)
 
-    def urn(self, batch_size: jax.Array, key: jax.Array, least: int, slots: int = 0) -> "Urn":
+    def sampler(
+        self, batch_size: jax.Array, key: jax.Array, least: int, slots: int = 0
+    ) -> "ImportanceSampler":
         """Systematic resampling into at `least` so many tickets.
 
-        A pool may hold only the slots in use, so give all its `slots` for the same draws.
+        A reservoir may hold only the slots in use, so give all its `slots` for the same draws.
         """
         sums, priority = xp.running_sum(self.total[:-1]), self.examples.weight
         assert priority is not None
@@ -81,25 +83,25 @@ class Pool(NamedTuple):
         holders = xp.running_sum(marks[:-1]).astype(xp.int32)
         weight = xp.where(priority > 0, sums[-1] / (priority * xp.real(batch_size)), 0)
         last = xp.minimum(batch_size, len(sums)) - 1
-        return Urn(self.examples._replace(weight=weight), holders, last)
+        return ImportanceSampler(self.examples._replace(weight=weight), holders, last)
 
 
 class _Representatives(NamedTuple):
-    pool: Pool
+    reservoir: Reservoir
     batch_size: jax.Array
     size: jax.Array
     limit: int
     distinct: bool = True
 
     def at(self, positions: jax.Array) -> Examples:
-        total, (index, priority, *_) = jax.tree.map(lambda x: gather(x, positions), self.pool)
+        total, (index, priority, *_) = jax.tree.map(lambda x: gather(x, positions), self.reservoir)
         share = xp.real(self.size) / xp.real(self.batch_size)
         return Examples(index, xp.where(priority > 0, total / priority * share, 0))
 
 
 @pytree
-class Urn:
-    """A pool to draw from. Each example holds tickets in proportion to its priority."""
+class ImportanceSampler:
+    """A reservoir to draw from. Each example holds tickets in proportion to its priority."""
 
     examples: Examples  # with the weights that make a draw unbiased
     holders: jax.Array  # the slot of each ticket; their number is a power of two
@@ -121,11 +123,11 @@ class Urn:
         return self.draw(key, count, xp.int32(0), xp.iota(count))
 
 
-class UrnDraws(NamedTuple):
-    urn: Urn
+class ImportanceDraws(NamedTuple):
+    sampler: ImportanceSampler
     key: jax.Array
     minibatch_size: int
     typical_length: int
 
     def at(self, steps: jax.Array, slots: jax.Array) -> Examples:
-        return self.urn.draw(self.key, self.minibatch_size, steps, slots)
+        return self.sampler.draw(self.key, self.minibatch_size, steps, slots)

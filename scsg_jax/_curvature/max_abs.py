@@ -2,7 +2,7 @@
 
 A rare feature has little curvature, yet a step in it moves its few examples a long way. So each
 parameter is damped as if the batch held more examples like the one that depends on it most. That
-example's dependence is the parameter's extent. It changes with the feature's units, so the damping
+dependence is `max_abs`: the feature's largest magnitude. It changes with the units, so the damping
 bounds how far a step moves any prediction, whatever those units are.
 """
 
@@ -57,7 +57,7 @@ def over(
         known, due = xp.atleast_2d(guide.diagonal["coef"])[0], new_batch
 
         def of(chunk: Examples) -> tuple[PyTree, Scalar]:
-            return objective.features(chunk, origin).extents().astype(known.dtype), 0.0
+            return objective.features(chunk, origin).max_abs().astype(known.dtype), 0.0
     else:
         # These cost as much as the gradient, so a ridge gets the first chance to do their work.
         known, ridge = zeros_like(origin), objective.penalty.ridge()
@@ -68,7 +68,7 @@ def over(
         call = functools.partial(objective.call, combine=_combined)
 
         def of(chunk: Examples) -> tuple[PyTree, Scalar]:
-            return call(_gradient_extents, chunk, origin, key)[1]
+            return call(_gradient_max_abs, chunk, origin, key)[1]
 
     def visit(found: tuple, chunk: Examples, _: jax.Array) -> tuple:
         return strong(_combined(found, of(chunk)), found)
@@ -92,7 +92,7 @@ def _combined(left: tuple, right: tuple) -> tuple:
     return jax.tree.map(xp.maximum, left[0], right[0]), left[1] + right[1]
 
 
-def _gradient_extents(
+def _gradient_max_abs(
     chunk: Examples, objective: AutodiffSum, origin: PyTree, key: jax.Array
 ) -> tuple[None, tuple[PyTree, jax.Array]]:
     """About maxᵢ |∂fᵢ/∂xⱼ|, and the mean |fᵢ|, at the starting point, where none is fitted yet."""
