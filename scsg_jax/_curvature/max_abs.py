@@ -6,8 +6,7 @@ dependence is `max_abs`: the feature's largest magnitude. It changes with the un
 bounds how far a step moves any prediction, whatever those units are.
 """
 
-import functools
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import optax
@@ -20,7 +19,6 @@ from scsg_jax._basics.algebra import (
 )
 from scsg_jax._basics.tree import PyTree, Scalar, strong, working_dtype
 from scsg_jax._curvature.survey import Guide
-from scsg_jax._objective.autodiff import AutodiffSum
 from scsg_jax._objective.derivatives import TINY
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._objective.linear import LinearSum
@@ -52,40 +50,43 @@ def over(
     key: jax.Array,
 ) -> PyTree:
     """One for each feature of a linear model, or else for each parameter. Zeros if not needed."""
-    origin, (new_batch, overshot) = guide.origin, reasons
-    if isinstance(objective, LinearSum):
-        known, due = xp.atleast_2d(guide.diagonal["coef"])[0], new_batch
+    linear = objective.structure.weights
+    if linear is None:
+        return _of_gradients(objective, batch, guide.origin, reasons.overshot, key)
+    features = cast(LinearSum, objective).features
 
-        def of(chunk: Examples) -> tuple[PyTree, Scalar]:
-            return objective.features(chunk, origin).max_abs().astype(known.dtype), 0.0
-    else:
-        # These cost as much as the gradient, so a ridge gets the first chance to do their work.
-        known, ridge = zeros_like(origin), objective.penalty.ridge()
-        due = True if ridge is None else (ridge.min() == 0) | overshot
-        if isinstance(batch, Everything):  # its chunks then hold whole groups
-            batch = Stratified(key, objective.size, xp.int32(objective.size))
+    def visit(found: jax.Array, chunk: Examples, _: jax.Array) -> jax.Array:
+        return xp.maximum(found, features(chunk, guide.origin).max_abs().astype(found.dtype))
 
-        call = functools.partial(objective.call, combine=_combined)
+    def measure(known: jax.Array) -> jax.Array:
+        none = xp.fmin(known, 0)  # so that the work depends on it
+        return objective.data.scan(batch, visit, none, True, objective.most_in_a_chunk)
 
-        def of(chunk: Examples) -> tuple[PyTree, Scalar]:
-            return call(_gradient_max_abs, chunk, origin, key)[1]
+    return when(reasons.new_batch, measure, linear.of(guide.diagonal)[0])
+
+
+def _of_gradients(
+    objective: FiniteSum, batch: Batch, origin: PyTree, overshot: Scalar, key: jax.Array
+) -> PyTree:
+    """These cost as much as the gradient, so a ridge gets the first chance to do their work."""
+    ridge, size = objective.penalty.ridge(), optax.tree.size(origin)
+    most = min(objective.most_in_a_chunk, max(_MOST_GROUP, _MOST_GROUP * _MOST_ENTRIES // size))
+    if isinstance(batch, Everything):  # its chunks then hold whole groups
+        batch = Stratified(key, objective.size, xp.int32(objective.size))
 
     def visit(found: tuple, chunk: Examples, _: jax.Array) -> tuple:
-        return strong(_combined(found, of(chunk)), found)
+        own = objective.call(_gradient_max_abs, chunk, origin, key, combine=_combined)[1]
+        return strong(_combined(found, own), found)
 
     def measure(known: PyTree) -> PyTree:
         none = jax.tree.map(lambda x: xp.fmin(x, 0), known)  # so that the work depends on it
-        start, most = (none, xp.zeros((), working_dtype(known))), objective.most_in_a_chunk
-        if not isinstance(objective, LinearSum):
-            most = min(
-                most, max(_MOST_GROUP, _MOST_GROUP * _MOST_ENTRIES // optax.tree.size(known))
-            )
+        start = none, xp.zeros((), working_dtype(known))
         found, magnitude = objective.data.scan(batch, visit, start, True, most)
-        if isinstance(objective, LinearSum):
-            return found
         return cast_like(optax.tree.scale(xp.rsqrt(magnitude + TINY), found), found)
 
-    return when(due, measure, known)
+    return when(
+        True if ridge is None else (ridge.min() == 0) | overshot, measure, zeros_like(origin)
+    )
 
 
 def _combined(left: tuple, right: tuple) -> tuple:
@@ -93,7 +94,7 @@ def _combined(left: tuple, right: tuple) -> tuple:
 
 
 def _gradient_max_abs(
-    chunk: Examples, objective: AutodiffSum, origin: PyTree, key: jax.Array
+    chunk: Examples, objective: FiniteSum, origin: PyTree, key: jax.Array
 ) -> tuple[None, tuple[PyTree, jax.Array]]:
     """About maxᵢ |∂fᵢ/∂xⱼ|, and the mean |fᵢ|, at the starting point, where none is fitted yet."""
     rows, entries = len(chunk.index), optax.tree.size(origin)

@@ -1,5 +1,6 @@
 """The objective of a linear model: matrix products, with autodiff only through the link."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -95,6 +96,14 @@ class LinearSum(FiniteSum):
         features, *others = examples.rows
         rows = features.astype(centre.features.dtype) - centre.features, *others
         return self.centred(Centre()), examples._replace(rows=rows)
+
+    def on_features(self, columns: jax.Array, examples: Examples) -> tuple["LinearSum", Examples]:
+        """The objective and its dense `examples` with only these `columns`."""
+        plain, examples = self._applied(examples)
+        features, *others = examples.rows
+        rows = xp.take(features, columns, axis=1), *others
+        narrow = dataclasses.replace(plain, penalty=self.penalty.on_features(columns))
+        return narrow.centred(Centre()), examples._replace(rows=rows)
 
     def predict(self, params: PyTree, examples: Examples) -> jax.Array:
         """z for each example, shape (b, K)."""

@@ -122,6 +122,16 @@ def test_only_the_runtime_the_data_and_what_starts_a_run_know_of_the_host(files)
     assert above == {f"scsg_jax/_solve/{x}.py" for x in ("implicit", "placement", "run")}
 
 
+def test_nothing_above_the_objective_asks_which_kind_it_is(files):
+    inside = [
+        x
+        for x in files
+        if x.parts[1] in ("_curvature", "_methods", "_solve", "_implicit", "_covariance", "theory")
+    ]
+    for word in '"coef"', "isinstance(objective", "isinstance(self.objective":
+        assert not naming(inside, word)
+
+
 def test_what_jax_does_not_document_is_called_from_one_module(files):
     names = {"debug_info", "get_bind_params", "call_wrapped", "ctx", "source_info", "eval_jaxpr"}
     names |= {"manual_axis_type", "eval_context", "inner_aval", "effects", "jaxpr", "config"}

@@ -8,7 +8,7 @@ from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import pick
 from scsg_jax._curvature.metric import Metric
 from scsg_jax._curvature.models import Whole
-from scsg_jax._curvature.solvers import admm, iterative
+from scsg_jax._curvature.solvers import admm, iterative, working_set
 from scsg_jax._curvature.solvers.solution import Solution
 from scsg_jax._curvature.survey import Layout, Survey
 from scsg_jax._curvature.whole import Hessian
@@ -56,5 +56,5 @@ def by_iterations(
     work = objective.size * objective.data.row_bytes + 64 * optax.tree.size(grad)
     limit = max(256, min(4096, _MOST_BYTES // work))
     most = xp.minimum(_FIRST_ITERATIONS * state.steps.stretch, limit).astype(xp.int32)
-    solution = iterative.solve(model, pick(state.curvature.guide.probes, 0), most, objective.size)
+    solution = working_set.solve(model, pick(state.curvature.guide.probes, 0), most, objective.size)
     return solution._replace(could_go_on=~solution.complete & (most < limit))
