@@ -105,22 +105,6 @@ def where(condition: Any, x: Any, y: Any) -> Any:
     return np.where(condition, x, y)
 
 
-def pack(numbers: list[Any], dtype: Any) -> Any:
-    """Scalars as a vector. XLA's CPU back end computes up to eight of them in one kernel."""
-    if _ON_HOST.get():
-        return np.array(numbers, dtype)
-    return jnp.stack([lax.convert_element_type(x, dtype) for x in numbers])
-
-
-def once(*numbers: Any) -> tuple[Any, ...]:
-    """Scalars that fit a float32, computed in one kernel and not again by each that uses them."""
-    if _ON_HOST.get():
-        return numbers
-    types = [jnp.result_type(x) for x in numbers]
-    packed = barrier(pack(list(numbers), jnp.result_type(np.float32, *numbers)))
-    return tuple(x.astype(dtype) for x, dtype in zip(packed, types, strict=True))
-
-
 def iota(size: int, dtype: Any = np.int32) -> Any:
     return np.arange(size, dtype=dtype) if _ON_HOST.get() else lax.iota(dtype, size)
 

@@ -66,7 +66,7 @@ def fit_blocks(
     start = xp.diag(xp.rsqrt(totals)), blank, totals < 0, xp.int32(0), xp.bool_(True)
     basis, blocks, flat, *_ = while_loop(lambda loop: loop[-1], measure, start)
     blocks = xp.nan_to_num(blocks + blocks.swapaxes(0, 1)) / 2
-    both = each(functools.partial(_inverse_roots, blocks), xp.pack([0, added], totals.dtype))
+    both = each(functools.partial(_inverse_roots, blocks), xp.asarray([0, added], totals.dtype))
     shares = basis**2 * totals
     doubts = conjugate.inflation(shares, flat).max(), conjugate.may_hide(shares, flat)
     return Blocks(factor, basis, both[0], *doubts), Blocks(factor, basis, both[1], *doubts)

@@ -69,7 +69,7 @@ def before_a_stage(
         cached._replace(size=cached.size * ~due),
         readings=evaluations + (due & (size == old.batch.size)),
         directions=evaluations * (plan.gauss_newton.directions - 1),
-        unfinished=tally.unfinished > 0,
+        unfinished=tally.unfinished,
     )
 
 

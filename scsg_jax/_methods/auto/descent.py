@@ -11,7 +11,7 @@ import jax
 
 from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import mul, norm_1, ravel, select
-from scsg_jax._basics.tree import PyTree, Scalar
+from scsg_jax._basics.tree import PyTree, Scalar, strong
 from scsg_jax._curvature.metric import Step
 from scsg_jax._curvature.solvers.lbfgs import Pairs
 from scsg_jax._curvature.survey import Survey
@@ -26,7 +26,7 @@ _LONGEST = 27
 
 
 class Tally(NamedTuple):
-    """How a descent has gone so far. All are floats, so that one kernel can compute them."""
+    """How a descent has gone so far."""
 
     gain: jax.Array  # f(anchor) − f(point)
     length: jax.Array  # of the first step: 1 for the whole, 0 for none
@@ -36,7 +36,7 @@ class Tally(NamedTuple):
     taken: jax.Array  # steps
     in_a_row: jax.Array  # refusals
     trying: jax.Array  # the length that is tried next, or 0 once the first step is settled
-    going: jax.Array  # 0 at the end
+    going: jax.Array  # bool
     decrement: jax.Array  # at the point, if there are iterations; likewise the next two
     recent: jax.Array  # the gain of the last quarter of the steps, and that expected of the next
     factor: jax.Array  # by which the steps show that P⁻¹ is too small
@@ -64,7 +64,7 @@ class _Loop(NamedTuple):
     end: Survey
     point: jax.Array  # to try next
     direction: jax.Array  # to there
-    numbers: jax.Array  # the tally
+    tally: Tally
     pairs: Pairs | None
     solved: jax.Array | None  # P⁻¹ times the gradient at `end`
 
@@ -108,11 +108,11 @@ def descend(
         return ravel(iterations.solve(unravel(vector)))[0]
 
     def one_round(loop: _Loop) -> _Loop:
-        was, old = Tally(*loop.numbers), loop.end
+        was, old = loop.tally, loop.end
         params = centre.to_stored(unravel(loop.point), objective.dtypes)
         new = look(centre.to_local(params))
         move = ravel(new.params)[0] - ravel(old.params)[0]
-        rise, slope, end_slope = xp.once(*rise_along(objective, old, new, move))
+        rise, slope, end_slope = rise_along(objective, old, new, move)
         wanted = 0 if iterations is None else iterations.least_share * xp.fmin(slope, 0)
         good, first = rise <= slack + wanted, was.evaluations == 0
         params, end = choose(good, (params, new), (loop.params, old))
@@ -122,7 +122,6 @@ def descend(
         shortens = ~good & ~extending & (slope < -slack) & (was.in_a_row < _MOST_REFUSALS)
         steep = end_slope < xp.where(first, _STEEP * slope, 0)
         extends = may_extend & good & steep & (first | extending) & (was.trying < _LONGEST)
-        shrink, shortens, extends = xp.once(shrink, shortens, extends)
         now = was._replace(
             gain=was.gain - xp.where(good, rise, 0),
             length=xp.where(good & (was.trying > 0), was.trying, was.length),
@@ -149,20 +148,19 @@ def descend(
             now = now._replace(going=searching | (gains & (plain > 0) & more))
             direction = select(shortens | extends, direction, ahead)
         point = ravel(end.params)[0] + direction
-        return _Loop(params, end, point, direction, xp.pack(list(now), dtype), pairs, solved)
+        return _Loop(params, end, point, direction, strong(now, was), pairs, solved)
 
     pairs = solved = None
     decrement: Scalar = 0.0
     if iterations is not None:
         pairs, solved = Pairs.none(len(change), iterations.most, dtype), solve(gradient(anchor))
         decrement = abs(xp.matmul(gradient(anchor), solved)) / 2
-    tally = Tally(*[xp.zeros((), dtype)] * len(Tally._fields))
+    none = Tally(*[xp.zeros((), dtype)] * len(Tally._fields))._replace(going=xp.bool_(False))
     one = xp.ones((), dtype)
-    tally = tally._replace(trying=one, going=due, decrement=decrement, recent=decrement, factor=one)
-    numbers = xp.pack(list(tally), dtype)
-    loop = _Loop(here, anchor, ravel(step.point)[0], change, numbers, pairs, solved)
-    loop = while_loop(lambda loop: loop.numbers[Tally._fields.index("going")] > 0, one_round, loop)
-    return Found(loop.params, loop.end, Tally(*loop.numbers), slack, 0 * slack)
+    tally = none._replace(trying=one, going=due, decrement=decrement, recent=decrement, factor=one)
+    loop = _Loop(here, anchor, ravel(step.point)[0], change, strong(tally, none), pairs, solved)
+    loop = while_loop(lambda loop: loop.tally.going, one_round, loop)
+    return Found(loop.params, loop.end, loop.tally, slack, 0 * slack)
 
 
 def rise_along(

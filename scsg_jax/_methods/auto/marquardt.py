@@ -11,7 +11,7 @@ import jax
 
 from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import ravel
-from scsg_jax._basics.tree import PyTree, Scalar
+from scsg_jax._basics.tree import PyTree, Scalar, strong
 from scsg_jax._basics.xp import matmul
 from scsg_jax._curvature.gauss_newton import Look, Seen, first_basis
 from scsg_jax._curvature.survey import Survey
@@ -26,7 +26,7 @@ NEAR = 1e-4  # and so is one that predicts less than this, if the steps converge
 
 
 class Tally(NamedTuple):
-    """All are floats, so that one kernel can compute them."""
+    """How the steps have gone so far."""
 
     going: jax.Array
     unfinished: jax.Array  # whether only the allowance has ended the steps
@@ -43,7 +43,7 @@ class _Loop(NamedTuple):
     point: jax.Array  # to try next
     basis: jax.Array  # to measure it in
     least_sizes: jax.Array
-    numbers: jax.Array  # the tally
+    tally: Tally
 
 
 def descend(
@@ -59,7 +59,7 @@ def descend(
     dtype, eps = start.dtype, xp.eps(start.dtype)
 
     def one_round(loop: _Loop) -> _Loop:
-        was, old = Tally(*loop.numbers), loop.best.survey
+        was, old = loop.tally, loop.best.survey
         stored = objective.centre.to_stored(unravel(loop.point), objective.dtypes)
         new = look(stored, loop.basis)
         move = ravel(stored)[0] - ravel(old.params)[0]
@@ -67,7 +67,7 @@ def descend(
         good = first | ((gain > 0) & xp.isfinite(new.matrix.sum()))
         eased = xp.fmax(1 - (2 * gain / was.predicted - 1) ** 3, 1 / 3)  # Nielsen's rule
         damping = was.damping * xp.where(first, 1, xp.where(good, eased, was.growth))
-        gain, good, damping = xp.once(gain, good, xp.maximum(damping, eps**2))
+        damping = xp.maximum(damping, eps**2)
 
         best = choose(good, new, loop.best)
         here, charge = best.survey.params, penalty.value(best.survey.params)
@@ -99,11 +99,11 @@ def descend(
             growth=xp.where(good, 2, 2 * was.growth),
             predicted=predicted,
         )
-        return _Loop(best, point + step, damped.basis, least, xp.pack(list(now), dtype))
+        return _Loop(best, point + step, damped.basis, least, strong(now, was))
 
     basis, zero = first_basis(start), xp.zeros((), dtype)
     nothing = Survey.blank(params)._replace(params=params)
-    tally = Tally(*[zero] * len(Tally._fields))._replace(going=due, damping=zero + 1)
-    loop = _Loop(Seen(nothing, basis, basis), start, basis, abs(start), xp.pack(list(tally), dtype))
-    loop = while_loop(lambda loop: Tally(*loop.numbers).going > 0, one_round, loop)
-    return loop.best.survey, Tally(*loop.numbers)
+    tally = Tally(xp.asarray(due), xp.bool_(False), *[zero] * 6)._replace(damping=zero + 1)
+    loop = _Loop(Seen(nothing, basis, basis), start, basis, abs(start), tally)
+    loop = while_loop(lambda loop: loop.tally.going, one_round, loop)
+    return loop.best.survey, loop.tally

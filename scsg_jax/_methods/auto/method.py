@@ -199,14 +199,13 @@ class Auto(HostMethod):
         uniform = both(terms.exact, plan.is_uniform(notes.old.curvature, seen.size, n))
         unsure = either(both(uniform, fit.quality.singular), notes.approaching)
         status = xp.where(unsure, _GO_ON, status)
-        status, total, failures, sampling = xp.once(status, total, failures, estimate.sampling)
         progress = state.progress._replace(
             on_all=either(seen.size == n, estimate.final),
             gain=evidence.found.tally.gain,
             failures=whole * failures,
             overshoots=state.progress.overshoots + evidence.overshot,
         )
-        batch = state.batch._replace(sampling_gap=sampling)
+        batch = state.batch._replace(sampling_gap=estimate.sampling)
         return status, total, cause, whole, state._replace(batch=batch, progress=progress)
 
     def draws(self, objective: FiniteSum, stage: Stage, key: jax.Array) -> Draws:
