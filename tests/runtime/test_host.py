@@ -10,8 +10,9 @@ import reference
 import scipy.sparse
 import threadpoolctl
 from common import DATA, KEY, START, assert_same_bits, loss
-from fitting import hidden, solve
+from fitting import by_hand, hidden, solve
 from jax.flatten_util import ravel_pytree
+from sklearn.linear_model import Lasso
 
 import scsg_jax as sj
 from scsg_jax._basics import xp
@@ -136,7 +137,7 @@ def test_a_callback_runs_in_jax_and_gets_jax_arrays():
         seen.append((xp.on_host(), isinstance(state.params["coef"], jax.Array)))
 
     seen = []
-    sj.minimize(hidden(LOGISTIC), LOGISTIC.init((X, Y)), (X, Y), key=KEY, callback=callback)
+    sj.minimize(by_hand(LOGISTIC), LOGISTIC.init((X, Y)), (X, Y), key=KEY, callback=callback)
     assert set(seen) == {(False, True)} and not xp.on_host()
 
 
@@ -159,20 +160,16 @@ def test_a_stratified_batch_is_unbiased_for_every_row():
     np.testing.assert_allclose(shares, np.full(n, 1 / n), rtol=0.05)
 
 
-def in_a_loop(p, row):
-    return jax.lax.scan(lambda _, __: (LOGISTIC(p, row), None), 0.0, length=1)[0]
-
-
 def two_layers(p, row):
     return ((jax.numpy.tanh(row[0] @ p[0]) @ p[1] - row[1]) ** 2).sum()
 
 
 PLANS = {  # a loss, the shape of its table, and an l1 strength
     "newton": (LOGISTIC, (20_000, 8), 0),
-    "a rented diagonal": (hidden(LOGISTIC), (9000, 400), 0),
-    "inner steps": (sj.losses.softmax(3), (6000, 700), 0),
+    "a rented diagonal": (by_hand(LOGISTIC), (9000, 400), 0),
+    "a block for several outputs": (sj.losses.softmax(3), (6000, 700), 0),
     "inner steps with l1": (LOGISTIC, (2**15, 600), 1e-3),
-    "a loss that is not understood": (in_a_loop, (2**15, 600), 0),
+    "a loss that is not understood": (hidden(LOGISTIC), (2**15, 600), 0),
     "layers": (two_layers, (2**15, 200), 0),
 }
 
@@ -196,6 +193,38 @@ def test_the_first_stage_of_every_plan_is_the_same_plainly_and_under_jit(name):
     here, there, origin = (ravel_pytree(x)[0] for x in (plain.params, traced.params, start))
     assert plain.passes == traced.passes
     assert np.linalg.norm(here - there) < 2e-3 * np.linalg.norm(here - origin)
+
+
+@pytest.mark.parametrize(
+    ("shape", "l1"), [((9000, 1030), 1e-2), ((60, 600), 0.05)], ids=["inner steps", "FISTA"]
+)
+def test_a_large_lasso_is_solved_by_one_program(shape, l1):
+    """The wide one has a working set, and a column that must be centred."""
+    rng = np.random.default_rng(0)
+    features = rng.standard_normal(shape, np.float32)
+    y = features[:, :5].sum(axis=1) + rng.standard_normal(len(features), np.float32) / 3
+    features[:, 0] += 100
+    fit = jax.jit(lambda X, k: solve(sj.losses.least_squares(), X, y, l1=l1, num_stages=k))
+    first, result = fit(features, 1), fit(features, 200)
+    assert (first.state.memory.inner_steps > 0) == (shape[0] > shape[1])
+    assert result.status == sj.Status.CONVERGED
+    expected = Lasso(l1, tol=1e-9, max_iter=10**5).fit(features.astype(float), y).coef_
+    np.testing.assert_allclose(result.params["coef"], expected, atol=2e-3)
+
+
+def test_inner_steps_on_a_smooth_loss_are_taken_by_one_program():
+    rng = np.random.default_rng(0)
+    features = rng.standard_normal((20_000, 130), np.float32)
+    y = features @ rng.normal(size=(130, 6)) / 12 + rng.normal(size=(len(features), 6))
+
+    @jax.jit
+    def fit(data, stages):
+        loss, start = lambda p, e: ((e[0] @ p - e[1]) ** 2).sum(), np.zeros((130, 6))
+        return sj.minimize(loss, start, data, key=KEY, num_stages=stages)
+
+    first, result = fit((features, y), 1), fit((features, y), 200)
+    assert first.state.memory.inner_steps > 0 and result.status == sj.Status.CONVERGED
+    np.testing.assert_allclose(result.params, np.linalg.lstsq(features, y)[0], atol=1e-3)
 
 
 def test_numpy_factorises_on_one_thread_and_gets_its_threads_back(monkeypatch):

@@ -3,6 +3,7 @@
 import functools
 import warnings
 
+import jax
 import numpy as np
 import reference
 from common import KEY
@@ -13,16 +14,23 @@ MASK = {"coef": True, "intercept": False}
 
 
 @functools.cache
-def hidden(loss):
-    """The same loss with its structure hidden from the solver."""
+def by_hand(loss):
+    """The same loss as a user's own function, whose layers the solver finds in its trace."""
     return lambda params, example: loss(params, example)
+
+
+@functools.cache
+def hidden(loss):
+    """The same loss inside a loop, where no layers are found, so that it takes the general path."""
+    return lambda *x: jax.lax.scan(lambda _, __: (loss(*x), None), 0.0, length=1)[0]
 
 
 def solve(loss, X, y, l2=0.0, l1=0.0, own=False, start=None, key=KEY, **options):
     penalty = sj.penalties.elastic_net(l1, l2, mask=MASK) if l1 else sj.penalties.l2(l2, mask=MASK)
     start = loss.init((X, y)) if start is None else start
     options = {"penalty": penalty} | options
-    return sj.minimize(hidden(loss) if own else loss, start, (X, y), key=key, **options)
+    written = {False: loss, True: by_hand(loss), "hidden": hidden(loss)}[own]
+    return sj.minimize(written, start, (X, y), key=key, **options)
 
 
 def check(kind, X, y, l2=0.0, l1=0.0, own=False):

@@ -8,12 +8,14 @@ import reference
 import scipy.sparse
 import statsmodels.api as sm
 from common import KEY, assert_same_bits
-from fitting import MASK, check, solve
+from fitting import MASK, by_hand, check, hidden, solve
 from scipy import optimize, special
 from sklearn import datasets
 
 import scsg_jax as sj
 from scsg_jax._cli.datasets import load
+from scsg_jax._solve.limits import Options
+from scsg_jax._solve.problem import pose
 
 
 def softmax_minimum(X, y, l2, start):
@@ -106,8 +108,15 @@ def test_one_example():
     assert result.status == sj.Status.CONVERGED and result.params == pytest.approx(5)
 
 
-def test_a_large_model_of_the_users_own_with_unscaled_columns():
-    check("logistic", *awkward.make("unscaled", "logistic", n=5000, d=1100), l2=1e-2, own=True)
+def test_a_hidden_loss_has_no_layers():
+    loss, data = sj.losses.logistic(), (np.ones((9, 600)), np.ones(9))
+    posed = (pose(x(loss), loss.init(data), data, None, Options()) for x in (by_hand, hidden))
+    assert [x.objective.structure.layers is None for x in posed] == [False, True]
+
+
+@pytest.mark.parametrize("own", [True, "hidden"])
+def test_a_large_model_of_the_users_own_with_unscaled_columns(own):
+    check("logistic", *awkward.make("unscaled", "logistic", n=5000, d=1100), l2=1e-2, own=own)
 
 
 def test_sparse_features_that_would_not_fit_if_dense():
@@ -122,7 +131,7 @@ def test_sparse_features_that_would_not_fit_if_dense():
     assert result.status == sj.Status.CONVERGED and gradient @ gradient / 2e-3 < 1e-6
 
 
-def test_a_million_rows_need_less_than_a_pass_and_share_the_pool():
+def test_a_million_rows_need_less_than_a_pass_and_share_the_reservoir():
     X, y = awkward.make("huge rows", "least_squares", n=10**6, d=5)
     clean, _ = awkward.make("plain", "least_squares", n=10**6, d=5)
     early = solve(sj.losses.least_squares(), clean, y, num_stages=3)
@@ -154,8 +163,9 @@ def test_in_float64_under_jit_and_vmap_with_a_tol(x64):
     np.testing.assert_allclose(results.params["coef"], expected[:-1].T, rtol=1e-6)
 
 
-def test_a_large_model_of_the_users_own_does_not_vouch_for_a_timestamp():
+@pytest.mark.parametrize("own", [True, "hidden"])
+def test_a_large_model_of_the_users_own_does_not_vouch_for_a_timestamp(own):
     X, y = awkward.make("plain", "logistic", n=5000, d=1100)
     X[:, 0] = 1.7e9 + 2e4 * X[:, 0]
     with pytest.warns(RuntimeWarning, match=r"stalled.*data\[0\]\[:, 0\] is near 1.7e\+09"):
-        assert solve(sj.losses.logistic(), X, y, 1e-2, own=True).status == sj.Status.STALLED
+        assert solve(sj.losses.logistic(), X, y, 1e-2, own=own).status == sj.Status.STALLED

@@ -21,7 +21,7 @@ def problem(n, d, noise, correlation=0.0):
     return X, X[:, :15] @ rng.normal(size=15) + noise * rng.normal(size=n)
 
 
-@pytest.mark.parametrize("own", [False, True])
+@pytest.mark.parametrize("own", [False, True, "hidden"])
 def test_ridge(own):
     X, y = problem(200, 1000, noise=1)
     result, expected = solve(SQUARES, X, y, l2=1e-3, own=own), Ridge(200 * 1e-3).fit(X, y).coef_
