@@ -88,6 +88,7 @@ class _Columns(NamedTuple):
     added: jax.Array  # the share of it that is ridge or damping
     mass: jax.Array  # the bias's entry
     overdamping: jax.Array
+    met: jax.Array  # bool: the features that some row has
 
 
 def fit_block(
@@ -104,7 +105,8 @@ def fit_block(
     scale = layer.weights.unsigned().replaced(scale, each[:, None] * columns.scale)
     if layer.bias is not None:
         scale = layer.bias.unsigned().replaced(scale, each * xp.rsqrt(columns.mass))
-    block = Block(layer.weights, layer.bias, columns.centre, subspace)
+    moves = columns.met | (layer.weights.of(sample.survey.params) != 0).any(axis=0)
+    block = Block(layer.weights, layer.bias, columns.centre, moves, subspace)
     whole = shape.whitening_cost is not None or shape.rank == len(columns.scale)
     resolution = FINE if whole or (layer.bias is not None and layer.centred) else ROUGH
     return Fitted(block, scale, columns.overdamping, least * each.min() ** 2, resolution)
@@ -144,7 +146,9 @@ def _columns(layer: Layer, at: Survey, damping: Damping) -> _Columns:
     added = damping.added_share * mass * (max_abs / units) ** 2
     total = plain + added
     overdamping = xp.where(pull > 0, 1 + added / plain, 1).max()
-    return _Columns(centre, xp.rsqrt(total) / units, 1 - spread / total, mass, overdamping)
+    return _Columns(
+        centre, xp.rsqrt(total) / units, 1 - spread / total, mass, overdamping, max_abs > 0
+    )
 
 
 def _subspace(

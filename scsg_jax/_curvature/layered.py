@@ -53,6 +53,9 @@ class Block:
     weights: View = static()  # (K, d)
     bias: View | None = static()  # (K,)
     centre: jax.Array  # μ, (d,)
+    moves: (
+        jax.Array
+    )  # (d,), bool: False for a feature whose weights are 0 and that no sampled row has
     subspace: Subspace | None = None
 
 
@@ -106,9 +109,12 @@ class Layered(Metric):
     def norm_sq(self, change: PyTree) -> jax.Array:
         return super().norm_sq(add(change, self._shear(change)))
 
-    def unwhitened(self) -> "Layered":
-        def without(x: Block) -> Block:
-            subspace = x.subspace and dataclasses.replace(x.subspace, whitening=None)
-            return dataclasses.replace(x, subspace=subspace)
-
-        return Layered(self.scale, tuple(map(without, self.blocks)))
+    def for_minibatches(self) -> "Layered":
+        """P knows no curvature for a feature that it has not met, so such steps leave that at 0."""
+        scale, blocks = self.scale, []
+        for x in self.blocks:
+            weights, subspace = x.weights.unsigned(), x.subspace
+            scale = weights.replaced(scale, xp.where(x.moves, weights.of(scale), 0))
+            plain = subspace and dataclasses.replace(subspace, whitening=None)
+            blocks.append(dataclasses.replace(x, subspace=plain))
+        return Layered(scale, tuple(blocks))

@@ -111,8 +111,8 @@ class Metric:
         """What a second Newton step would gain after `step`. Only the whole Hessian can tell."""
         return xp.full((), xp.inf, working_dtype(grad))
 
-    def unwhitened(self) -> "Metric":
-        """The same P in its cheapest form, if it was fitted without `spare_passes`."""
+    def for_minibatches(self) -> "Metric":
+        """The P of inner steps, if this one was fitted without `spare_passes`."""
         return self
 
     def rounding(self, params: PyTree, dtypes: tuple[Any, ...] = ()) -> jax.Array:

@@ -56,7 +56,7 @@ def _on_working_set(model: Model, probe: PyTree, most: jax.Array, width: int) ->
 
     def on_the_set() -> Solution:
         (narrowed, own_rows), (block,) = objective.on_features(columns, rows), metric.blocks
-        block = dataclasses.replace(block, centre=block.centre[columns])
+        block = dataclasses.replace(block, centre=block.centre[columns], moves=block.moves[columns])
         scaling, predictions = (
             Layered(narrow(metric.scale), (block,)),
             objective.predict(params, rows),

@@ -103,15 +103,16 @@ def _per_example(seen: Survey, smoothness: jax.Array, n: int) -> jax.Array:
 
 
 def series(
-    objective: FiniteSum, evidence: Evidence, decrement: jax.Array, hidden: Scalar
+    objective: FiniteSum, evidence: Evidence, decrement: jax.Array, reach: Scalar, hidden: Scalar
 ) -> jax.Array:
     """What all further stages would gain, if their gains fall as they have so far."""
     old, gain = evidence.old.progress, xp.maximum(evidence.found.tally.gain, 0)
     rate = xp.where(evidence.old.batch.size > 0, decrement / (old.decrement + TINY), 0.5)
     rate = xp.fmax(rate, xp.where(old.on_all, gain / (old.gain + TINY), 0))
     rate = xp.clip(rate, _LEAST_RATE, _MOST_RATE)
-    # A step that was cut short shows only that there is something to gain.
-    scale = xp.where(evidence.found.tally.length >= 1, gain, xp.maximum(gain, decrement))
+    # Steps that were cut, or that `reach` less far than a Newton step, show too little gain.
+    whole = (evidence.found.tally.length >= 1) & (reach >= 1)
+    scale = xp.where(whole, gain, xp.maximum(gain, decrement))
     most = (
         _HIDDEN if objective.structure.linear or objective.structure.layers else _HIDDEN_IF_GENERAL
     )

@@ -92,8 +92,13 @@ def propose(
     trial = objective.data.take(sampler.sample(trial_key, b))
     undamped = Secant(0 * anchor.typical_loss, anchor.typical_loss)
     product = one_at_a_time(objective.products(params, trial, undamped, WIDTH))
-    probe = jax.tree.map(lambda x: x.sum(axis=0) / len(x) ** 0.5, guide.probes)
-    seen = spectrum(objective, metric, product, probe)
+    own_metric = metric.for_minibatches()
+    probe = jax.tree.map(
+        lambda x, scale: xp.where(scale > 0, x.sum(axis=0) / len(x) ** 0.5, 0),
+        guide.probes,
+        own_metric.scale,
+    )
+    seen = spectrum(objective, own_metric, product, probe)
     decrement = metric.decrement(objective, params, objective.with_ridge(params, anchor.grad))
     settings = _settings(objective, anchor, seen, decrement, state, b)
     guide = guide._replace(smoothness=xp.clip(seen.trace, 1, xp.real(anchor.size)))
@@ -106,7 +111,7 @@ def propose(
     own = (
         objective.centre.simplified(),
         plain,
-        metric.unwhitened(),
+        own_metric,
         settings.step_size,
         settings.momentum,
     )
@@ -165,7 +170,7 @@ def review(
     remainder = Remainder(
         gap=xp.maximum(hidden, decrement) / 10,
         bound=xp.maximum(decrement, now.gain) * 100 * fit.quality.overdamping,
-        unfinished=gap.series(objective, evidence, decrement, 1 / (2 * share)),
+        unfinished=gap.series(objective, evidence, decrement, reach, 1 / (2 * share)),
         quadratic=(now.length == 1) & (now.gain <= 1.3 * decrement),
         least_gain=10 * AIM * exposure,
         patience=4,

@@ -6,10 +6,12 @@ import numpy as np
 import optax
 import pytest
 import reference
+import scipy.sparse
 from common import KEY
 from fitting import solve
 from jax.flatten_util import ravel_pytree
 from scipy import optimize
+from sklearn.linear_model import LogisticRegression
 
 import scsg_jax as sj
 
@@ -192,6 +194,24 @@ def test_a_raw_table_of_over_a_thousand_columns(own, l1, optimised):
     if not l1:
         best = reference.minimum(reference.logistic, X, y, 1e-3)
         assert reference.value(reference.logistic, result.params, X, y, 1e-3) - best < 1e-5 * best
+
+
+def test_rare_features_that_a_sample_misses_do_not_halt_inner_steps():
+    """At the start, a feature in one row of each class has no slope to guess its curvature by."""
+    rng, n, d = np.random.default_rng(0), 9000, 1100
+    X = (rng.random((n, d)) < np.geomspace(0.3, 3e-4, d)).astype(np.float32)
+    y = (X[:, :20] - X[:, :20].mean(axis=0)) @ rng.normal(size=20) + rng.logistic(size=n) > 0
+    fitted = LogisticRegression(C=1 / (n * 1e-3), l1_ratio=1, solver="saga", tol=1e-3).fit(
+        scipy.sparse.csr_matrix(X), y
+    )
+    best = {"coef": fitted.coef_[0], "intercept": fitted.intercept_[0]}
+    for options, within in ({"num_stages": 2}, 1e-2), ({"gap": 1e-4}, 1e-4):
+        result = solve(sj.losses.logistic(), X, y, l1=1e-3, own=True, **options)
+        ours, theirs = (
+            reference.value(reference.logistic, x, X, y, 0, 1e-3) for x in (result.params, best)
+        )
+        assert ours < theirs + within
+    assert result.status == sj.Status.CONVERGED
 
 
 def test_inner_steps_hand_over_for_the_last_digits():
