@@ -116,7 +116,7 @@ def quotient(a: Any, b: Any) -> Any:
 
 def remainder(a: Any, b: Any) -> Any:
     """Likewise a % b."""
-    return a % b if _ON_HOST.get() else lax.rem(a, b)
+    return a % b if _ON_HOST.get() else lax.rem(a, jnp.asarray(b, jnp.result_type(a)))
 
 
 def rsqrt(x: Any) -> Any:

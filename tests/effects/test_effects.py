@@ -119,6 +119,13 @@ def test_resamples_of_a_chain_in_one_program():
         assert_same_effects(got, data, own)
 
 
+def test_a_chain_in_float64_in_one_program(x64):
+    data, start = chain()
+    result = jax.jit(lambda data: fit(wages, data, start))(data)
+    assert result.status == sj.Status.CONVERGED
+    assert_same_effects(result.params[1], data, np.ones(len(data[0])))
+
+
 def test_without_a_bound_it_iterates_to_the_limit_of_precision():
     data, start = chain()
     result = fit(wages, data, (start[0], np.zeros(5000), 0.0))  # too many firms to factor
