@@ -38,10 +38,9 @@ from scsg_jax._objective.derivatives import Secant
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import each, traced_once
 from scsg_jax._sampling.batches import Batch, Examples
+from scsg_jax._settings import SETTINGS
 from scsg_jax._tracing.layers import Factor
 
-# The least eigenvalue of P⁻¹H, with room for the damping, and for what a stage changes.
-_ALONE, _CROSSED = 0.1, 0.01
 # Passes that `Crossed` may cost from the start: without it, iterations that have no bound go on to
 # the limit of precision. Linear solves cannot buy it later.
 _UNBOUNDED, _FOR_SOLVES = 40, 200
@@ -126,7 +125,7 @@ def _cancels(
         image, solved = unravel(flat), unravel(levels.on_levels(unravel(flat), twice=True))
         undone = (vdot(x.of(image), x.of(solved)) for x in factors if x != own)
         shares += [x / matmul(move, flat) for x in undone]
-    return xp.stack(shares).max() > 1 - 1 / conjugate.INFLATED
+    return xp.stack(shares).max() > 1 - 1 / SETTINGS.inflation
 
 
 def _with_border(fit: Fit, levels: Arrow, hessian: Hessian, diagonal: PyTree, size: Scalar) -> Fit:
@@ -202,12 +201,12 @@ def _levels(
 def _least(objective: FiniteSum, metric: Arrow) -> Scalar:
     """A bound on the eigenvalues of B⁻¹ times the levels' Hessian."""
     if effects.is_one_factor(objective):
-        return _ALONE
+        return SETTINGS.one_factor_curvature
     shares = jax.tree.leaves(metric.scaled(metric.scaled(objective.ridge_diagonal(metric.scale))))
     widest = max([1, *(len(x.basis) for x in metric.blocks)])
     least = smallest([shares[k] for k in effects.layers_in(objective).tables]) / widest
     factored = metric.crossed is not None and metric.crossed.usable
-    return xp.maximum(least, _CROSSED * xp.real(factored))
+    return xp.maximum(least, SETTINGS.crossed_curvature * xp.real(factored))
 
 
 def _products(

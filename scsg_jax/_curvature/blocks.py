@@ -13,11 +13,12 @@ from scsg_jax._basics.xp import matmul
 from scsg_jax._curvature.factor import inverse_root
 from scsg_jax._curvature.layered import Block, Subspace
 from scsg_jax._curvature.metric import random_signs
-from scsg_jax._curvature.sampled import FINE, ROUGH, Damping, Sample
+from scsg_jax._curvature.sampled import Damping, Sample
 from scsg_jax._curvature.survey import Survey
 from scsg_jax._objective.derivatives import TINY
 from scsg_jax._objective.features import Dense, Features
 from scsg_jax._runtime.control import is_known, repeat, when
+from scsg_jax._settings import SETTINGS
 from scsg_jax._tracing.views import View
 
 PLAIN_ROWS = 2048  # in a sample for a subspace
@@ -26,7 +27,6 @@ MOST_WHITENED = 2048  # features
 _WHOLE_BLOCKS = 768  # the most parameters of several outputs for which a subspace is everything
 _SUBSPACE, _MOST_RANK = 320, 64  # the parameters in a smaller one, and its most directions
 _SHRINKAGE = 0.01  # the share of an example's mean curvature that every output gets
-_CAUTION = 4  # outside the subspace, the largest curvature is taken as this times the mean
 _LEAST_GAIN = 0.05  # since an output's gain scales its ridge too
 _READ = 50  # operations in a matrix product that take as long as reading a feature for a gradient
 _CHEAP = 8  # passes
@@ -108,7 +108,11 @@ def fit_block(
     moves = columns.met | (layer.weights.of(sample.survey.params) != 0).any(axis=0)
     block = Block(layer.weights, layer.bias, columns.centre, moves, subspace)
     whole = shape.whitening_cost is not None or shape.rank == len(columns.scale)
-    resolution = FINE if whole or (layer.bias is not None and layer.centred) else ROUGH
+    resolution = (
+        SETTINGS.fine_column
+        if whole or (layer.bias is not None and layer.centred)
+        else SETTINGS.rough_column
+    )
     return Fitted(block, scale, columns.overdamping, least * each.min() ** 2, resolution)
 
 
@@ -171,7 +175,9 @@ def _subspace(
         directions = basis if whitening is None else matmul(whitening.T, basis)
         main, ridge = matmul(rows, directions), matmul(directions.T * added, directions)
         explained = matmul(masses, main**2).sum() + xp.trace(ridge)
-        rest = _CAUTION * xp.maximum((width - explained) / (width - shape.rank), 1e-4)
+        rest = SETTINGS.outside_subspace * xp.maximum(
+            (width - explained) / (width - shape.rank), 1e-4
+        )
         if whitening is not None:
             rest = xp.where(whitens, 1, rest)
         rest = rest if gains is None else rest * gains[:, None]

@@ -14,11 +14,10 @@ from scsg_jax._basics import xp
 from scsg_jax._basics.tree import Scalar
 from scsg_jax._basics.xp import matmul
 from scsg_jax._runtime.control import repeat
+from scsg_jax._settings import SETTINGS
 
 RESOLVED = 1e-3  # a curvature that has kept this share of the measured one can be trusted
 LEAST = 100  # ε: and none counts as a smaller share
-INFLATED = 3e3  # a raw year has 1e4 to 1e7 beside a constant
-_FLAT = 16  # ε² of its size
 
 
 class Turn(NamedTuple):
@@ -32,7 +31,7 @@ def sizes_of(directions: jax.Array, diagonal: jax.Array) -> jax.Array:
 
 
 def is_flat(curvatures: jax.Array, sizes: jax.Array) -> jax.Array:
-    return ~(abs(curvatures) > _FLAT * xp.eps(sizes.dtype) ** 2 * sizes)
+    return ~(abs(curvatures) > SETTINGS.flat_eigenvalue * xp.eps(sizes.dtype) ** 2 * sizes)
 
 
 def inflation(shares: jax.Array, flat: jax.Array) -> jax.Array:
@@ -46,7 +45,7 @@ def may_hide(shares: jax.Array, flat: jax.Array, others: Scalar = 0.0) -> jax.Ar
     Exact collinearity leaves the other directions strong. If it takes columns that are already
     nearly collinear, as the powers of a year are, a real curvature may be lost in rounding.
     """
-    return (flat & (matmul(shares, inflation(shares, flat)) + others > INFLATED)).any()
+    return (flat & (matmul(shares, inflation(shares, flat)) + others > SETTINGS.inflation)).any()
 
 
 def turn(hessian: jax.Array, sizes: jax.Array) -> Turn:

@@ -12,9 +12,8 @@ import jax
 from scsg_jax._basics import xp
 from scsg_jax._basics.tree import Scalar
 from scsg_jax._basics.xp import matmul
+from scsg_jax._settings import SETTINGS
 
-_WEAK = 100  # an eigenvalue below this many errors of the largest is measured again
-_FLAT = 16  # below this many ε² of the largest it counts as 0
 _IN_A_GRADIENT = 100  # a slope that is read off a gradient rounds this much worse than a product's
 
 
@@ -30,7 +29,10 @@ class Eigen(NamedTuple):
 def decompose(matrix: jax.Array, error: float) -> tuple[Eigen, jax.Array]:
     """With a direction of curvature −1, or zeros. `error` is the relative error of `matrix`."""
     values, vectors = xp.eigh(matrix)
-    none, negative = xp.zeros_like(values), values[0] < -_WEAK * error * values[-1]
+    none, negative = (
+        xp.zeros_like(values),
+        values[0] < -SETTINGS.weak_eigenvalue * error * values[-1],
+    )
     downhill = xp.where(negative, vectors[:, 0] * xp.rsqrt(-values[0]), 0)
     return Eigen(vectors, values, none, none, xp.int32(0)), downhill
 
@@ -38,9 +40,11 @@ def decompose(matrix: jax.Array, error: float) -> tuple[Eigen, jax.Array]:
 def needs_a_round(known: Eigen, error: float) -> jax.Array:
     """Whether to measure the Hessian again, between the vectors that are `known`."""
     eps = xp.eps(known.values.dtype)
-    least = xp.where(known.rounds == 0, -1, _FLAT * eps**2 / 4 * known.values[-1])
+    least = xp.where(
+        known.rounds == 0, -1, SETTINGS.flat_eigenvalue * eps**2 / 4 * known.values[-1]
+    )
     weakest = xp.where(abs(known.values) > least, abs(known.values), xp.inf).min()
-    limit = xp.where(known.rounds == 0, _WEAK * error, error) * known.values[-1]
+    limit = xp.where(known.rounds == 0, SETTINGS.weak_eigenvalue * error, error) * known.values[-1]
     return (known.rounds < 2) & (weakest < limit)
 
 
@@ -95,7 +99,7 @@ def judge(
     offset: Scalar = 0.0
     if offsets is not None:  # the bound keeps a faded feature from tainting every other direction
         offset = xp.sqrt(matmul(xp.minimum(abs(offsets), 2 / eps) ** 2, found.vectors**2))
-    floor = eps**2 * (_FLAT * values[-1] + offset**2)
+    floor = eps**2 * (SETTINGS.flat_eigenvalue * values[-1] + offset**2)
     # Sums can make more of it, but not along a direction in which no example has a slope.
     from_ridge = 0.0 if ridge is None else matmul(ridge, found.vectors**2)
     shown, values = found.squares / dispersion + from_ridge, xp.maximum(values, from_ridge)
@@ -124,5 +128,5 @@ def with_diagonal(
     values = xp.where(judged.determined, judged.values, 1)
     root = xp.vstack([xp.sqrt(values)[:, None] * vectors.T, xp.diag(xp.sqrt(added))])
     roots, turn = xp.right_singular(root)
-    flat = roots < _FLAT * xp.eps(roots.dtype) * roots[0]
+    flat = roots < SETTINGS.flat_eigenvalue * xp.eps(roots.dtype) * roots[0]
     return turn.T, Judgement(roots**2 + 0 * judged.values, ~flat, flat, judged.unresolved)

@@ -23,12 +23,12 @@ from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import repeat
 from scsg_jax._sampling import prng
 from scsg_jax._sampling.batches import Batch, Examples, Subsample
+from scsg_jax._settings import SETTINGS
 from scsg_jax._tracing.cost import IN_A_PRODUCT
 
 _MOST_PASSES = 4  # that the whole matrix may cost
 _MOST_HELD = 2**23  # entries of the examples' gradients
 _PRIOR_ROWS = 8  # with fewer rows, a diagonal tells less than that all units may be alike
-LEAST_RATIO = 1e-3  # of the Hessian to the whole matrix, along any direction
 _COMMON = 0.01  # of the mean gradient's square stays, for a parameter on which examples agree
 _FADING = 1e-3  # the least share of a diagonal entry that a stage keeps, so that none runs away
 _SWEEPS = 8  # that take the strong directions out of a probe
@@ -149,7 +149,7 @@ def _fit_whole(
     resolved = _hides_nothing(rows, masses, added, root, key) & ~_may_be_a_saddle(
         objective, squares
     )
-    least = LEAST_RATIO * xp.where(resolved, 1, bounded)
+    least = SETTINGS.fisher_curvature * xp.where(resolved, 1, bounded)
     return fit._replace(metric=Factored(fit.metric.scale, root), quality=Quality(assumed=least))
 
 

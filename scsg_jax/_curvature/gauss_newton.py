@@ -14,13 +14,14 @@ from scsg_jax._basics.algebra import ravel
 from scsg_jax._basics.tree import PyTree, Scalar
 from scsg_jax._basics.xp import matmul
 from scsg_jax._curvature.factor import factoring_cost, inverse_root, is_sound
-from scsg_jax._curvature.fisher import LEAST_RATIO, Factored
+from scsg_jax._curvature.fisher import Factored
 from scsg_jax._curvature.fit import Fit, Quality, Work
 from scsg_jax._curvature.survey import Means, Survey
 from scsg_jax._objective import outputs
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import while_loop
 from scsg_jax._sampling.batches import Batch, Everything, Examples, Subsample
+from scsg_jax._settings import SETTINGS
 from scsg_jax._tracing.cost import IN_A_PRODUCT
 
 ROUNDS = 2  # of measuring, that resolve all that the Jacobian's own rounding leaves
@@ -132,6 +133,6 @@ class GaussNewton(NamedTuple):
         return Fit(
             Factored(unravel(lengths * xp.rsqrt(unit)), basis / lengths),
             Work(read * self.directions, read),
-            Quality(assumed=xp.where(sound, LEAST_RATIO, 0)),
+            Quality(assumed=xp.where(sound, SETTINGS.fisher_curvature, 0)),
             variation=variation,
         )

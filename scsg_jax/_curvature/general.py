@@ -14,11 +14,12 @@ from scsg_jax._basics.tree import PyTree, Scalar, pytree
 from scsg_jax._basics.xp import matmul
 from scsg_jax._curvature.factor import inverse_root
 from scsg_jax._curvature.fit import Fit, Quality, Work
-from scsg_jax._curvature.metric import SECANT_SHARE, Metric, Product, pooled, random_signs
-from scsg_jax._curvature.sampled import ROUGH, Damping, Sample
+from scsg_jax._curvature.metric import Metric, Product, pooled, random_signs
+from scsg_jax._curvature.sampled import Damping, Sample
 from scsg_jax._objective.derivatives import TINY, Secant
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import repeat
+from scsg_jax._settings import SETTINGS
 
 _RANK, _TURNS = 16, 3  # of deflation
 WIDTH = 4  # random directions in a turn of equilibration, and in one call of a kernel
@@ -42,7 +43,7 @@ def equilibrate(
     params, grad = sample.survey.params, sample.survey.grad
     product = _with_ridge(objective, sample, damping.secant)
     first = largest(previous) == 0
-    unit = xp.sqrt((sample.survey.typical_loss + TINY) / SECANT_SHARE)
+    unit = xp.sqrt((sample.survey.typical_loss + TINY) / SETTINGS.secant)
 
     def bound(grad: jax.Array) -> jax.Array:
         """No parameter alone may predict a gain far beyond the loss itself."""
@@ -76,7 +77,9 @@ def equilibrate(
         scale = jax.tree.map(lambda s, f: (s * xp.rsqrt(f)).astype(s.dtype), scale, factors)
         overdamping = largest(jax.tree.map(lambda f, g: xp.where(g == 0, 1, f), factors, grad))
     work = Work(xp.real(turns * WIDTH * len(sample.rows.index)))
-    return Fit(Metric(pooled(objective, scale)), work, Quality(overdamping=overdamping)), ROUGH
+    return Fit(
+        Metric(pooled(objective, scale)), work, Quality(overdamping=overdamping)
+    ), SETTINGS.rough_column
 
 
 @pytree

@@ -22,7 +22,6 @@ from scsg_jax._runtime.control import each, repeat
 from scsg_jax._sampling import prng
 
 ABSENT = TINY**-0.5  # the scale of a parameter that nothing in the batch depends on
-SECANT_SHARE = 0.25  # then a step on one flat example predicts at most twice its loss
 
 
 class Step(NamedTuple):

@@ -18,7 +18,7 @@ from scsg_jax._curvature.general import deflate, equilibrate
 from scsg_jax._curvature.linear import fit_linear
 from scsg_jax._curvature.products import batch_hessian
 from scsg_jax._curvature.reservoir import Reservoir
-from scsg_jax._curvature.sampled import ROUGH, Damping, Sample
+from scsg_jax._curvature.sampled import Damping, Sample
 from scsg_jax._curvature.survey import Guide, Layout, Survey, num_probes
 from scsg_jax._curvature.whole import fit_hessian
 from scsg_jax._curvature.written import fit_layers, shapes_for
@@ -28,6 +28,7 @@ from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import cond, when
 from scsg_jax._sampling.batches import Batch, Examples, OneOf, Subsample, power_of_two, spread_over
 from scsg_jax._sampling.prng import split
+from scsg_jax._settings import SETTINGS
 
 _FEW_ROWS = 2**15  # up to which a pass costs about as much as a stage's fixed work
 _MOST_SLOTS = 2**17
@@ -145,7 +146,7 @@ class Partial(NamedTuple):
         variation = least_variation(objective.data) if is_raw else xp.float32(1)
         spare = spare_passes
         if not isinstance(spare, int):  # a flat column needs whitening, whatever that costs
-            spare = xp.where((variation < ROUGH) & (spare >= 0), xp.inf, spare)
+            spare = xp.where((variation < SETTINGS.rough_column) & (spare >= 0), xp.inf, spare)
 
         reservoir: Any = self.layout.slots and _reservoir(
             objective, seen, self.layout, uniform, sampler_key

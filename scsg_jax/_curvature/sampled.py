@@ -7,8 +7,6 @@ from scsg_jax._curvature.survey import Survey
 from scsg_jax._objective.derivatives import Secant
 from scsg_jax._sampling.batches import Batch, Examples
 
-ROUGH, FINE = 1e-2, 1e-4  # the share by which a column must vary, unless and if it is centred
-
 
 class Damping(NamedTuple):
     """What P has beside the Hessian: the secant term, and examples that the batch does not hold."""

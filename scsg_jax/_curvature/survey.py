@@ -8,18 +8,15 @@ import optax
 from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import zeros_like
 from scsg_jax._basics.tree import PyTree, Scalar, working_dtype
-from scsg_jax._curvature.metric import SECANT_SHARE
 from scsg_jax._curvature.reservoir import Reservoir
 from scsg_jax._data.total import Total
 from scsg_jax._objective.derivatives import TINY, Secant
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import when
 from scsg_jax._sampling.batches import Batch, Everything, Examples
+from scsg_jax._settings import SETTINGS
 
-_PRIORITY_FLOOR = 0.3  # of the mean priority: curvature moves as the parameters do
 _IN_ONE_SUM = 2**17  # rows; a longer sum rounds too badly
-_LEAST_EFFECTIVE = 256  # Kish's effective sample size, below which a variance is not trusted
-_HARMLESS = 0.01  # a leverage up to which V/2B predicts a batch's gap on real tables
 _MOST_RISK = 1e4  # finite, so that one rare level does not make a loose request read all the data
 
 
@@ -142,7 +139,7 @@ class Survey(NamedTuple):
     @property
     def typical_loss(self) -> jax.Array:
         """The mean of |fᵢ|, unless outliers dominate it."""
-        return xp.minimum(self.magnitude, 100 * self.power_mean)
+        return xp.minimum(self.magnitude, SETTINGS.outliers * self.power_mean)
 
     def unseen_scale(self, grad: jax.Array) -> jax.Array:
         """1/√curvature for a direction that a sample missed, from its batch gradient.
@@ -159,7 +156,7 @@ class Survey(NamedTuple):
         Over all the data their mean square is at least 1, so a batch with less has missed some.
         """
         weight_sq = self.mean("weight_sq")
-        enough = (weight_sq > 0.98) & (xp.real(self.size) > _LEAST_EFFECTIVE * weight_sq)
+        enough = (weight_sq > 0.98) & (xp.real(self.size) > SETTINGS.least_effective * weight_sq)
         variation = xp.where(self.variation > 0, self.variation, otherwise)
         found = xp.fmax(variation * weight_sq, self.mean("weighted_variation"))
         return xp.where(enough & ~xp.isnan(variation), found, xp.inf)
@@ -186,7 +183,7 @@ def survey(
 
     Memory is bounded, whatever the size of the batch.
     """
-    secant, size = Secant(SECANT_SHARE, guide.typical_loss), xp.real(batch.size)
+    secant, size = Secant(SETTINGS.secant, guide.typical_loss), xp.real(batch.size)
 
     def visit(carry: tuple, chunk: Examples, positions: jax.Array) -> tuple:
         total, reservoir, times = carry
@@ -208,7 +205,9 @@ def survey(
             # An example's smoothness under P is at most B if P accounts for it. More means that
             # the last fit never saw its like, and B is enough to get it into the next sample.
             smoothness = xp.fmin(seen.curvatures + secant(seen.values) * seen.slopes_sq, size)
-            priority = chunk.weigh(smoothness + _PRIORITY_FLOOR * guide.smoothness) / len(positions)
+            priority = chunk.weigh(smoothness + SETTINGS.priority_floor * guide.smoothness) / len(
+                positions
+            )
             kept = seen.kept if layout.keeps else None
             new = Examples(chunk.index, priority.astype(xp.float32), kept=kept)
             reservoir, times = reservoir.admit(times, key, new, positions, used)
@@ -229,7 +228,7 @@ def survey(
 
 def _risk(leverages: jax.Array, average: jax.Array) -> jax.Array:
     """How many more times an example counts. Its leverage is tr(P⁻¹∇²fᵢ)/B, which is at most 1."""
-    return xp.fmin((leverages / (_HARMLESS + 3 * average)) ** 3, _MOST_RISK)
+    return xp.fmin((leverages / (SETTINGS.harmless_leverage + 3 * average)) ** 3, _MOST_RISK)
 
 
 def plain_pass(

@@ -20,8 +20,7 @@ from scsg_jax._objective.derivatives import Secant
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import each, program, when, while_noted
 from scsg_jax._sampling.batches import Batch, Examples
-
-_IN_A_SOLVE = 16  # ε of a solution's largest entry: the error of any other
+from scsg_jax._settings import SETTINGS
 
 
 @pytree
@@ -53,7 +52,7 @@ class Hessian(Metric):
         scale, unravel = ravel(self.scale)
         image = matmul(self.vectors, self.to_eigen(grad) / self.values)
         # Where the curvature has faded, the scale would blow rounding errors up to a long step.
-        roundoff = abs(image) < _IN_A_SOLVE * xp.eps(image.dtype) * abs(image).max()
+        roundoff = abs(image) < SETTINGS.solve_error * xp.eps(image.dtype) * abs(image).max()
         return unravel(xp.where(self.present & ~roundoff, scale * image, 0))
 
     def correlate(self, signs: PyTree) -> PyTree:

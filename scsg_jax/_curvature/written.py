@@ -16,15 +16,14 @@ from scsg_jax._curvature.blocks import DIAGONAL, Fitted, Layer, Shape, fit_block
 from scsg_jax._curvature.fit import Fit, Quality, Work
 from scsg_jax._curvature.layered import Layered
 from scsg_jax._curvature.metric import pooled
-from scsg_jax._curvature.sampled import FINE, Damping, Sample
+from scsg_jax._curvature.sampled import Damping, Sample
 from scsg_jax._objective import sums
 from scsg_jax._objective.derivatives import TINY, Secant
 from scsg_jax._objective.features import Dense
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._sampling.batches import Batch, Examples
+from scsg_jax._settings import SETTINGS
 from scsg_jax._tracing.layers import Layers, Product
-
-_BESIDE_LEVELS = 0.05  # in place of `FINE` if they can cancel a column; a century of years has that
 
 
 def shapes_for(objective: FiniteSum, layers: Layers) -> list[Shape]:
@@ -91,7 +90,12 @@ def fit_layers(
         bound=smallest([least, *(x.from_ridge for x in fits)]),
         overdamping=largest([overdamping, *(x.overdamping for x in fits)]),
     )
-    resolution = max([_BESIDE_LEVELS if unheld else FINE, *(x.resolution for x in fits)])
+    resolution = max(
+        [
+            SETTINGS.column_beside_levels if unheld else SETTINGS.fine_column,
+            *(x.resolution for x in fits),
+        ]
+    )
     return Fit(metric, Work(len(sample.rows.index) + reads, reads), quality), resolution
 
 

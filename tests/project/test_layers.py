@@ -20,7 +20,7 @@ FLOORS = [
     {"_data", "_sampling"},
     {"_tracing"},
     {"_runtime"},
-    {"_basics", "_state"},
+    {"_basics", "_settings", "_state"},
 ]
 DEPTH = {part: depth for depth, floor in enumerate(FLOORS) for part in floor}
 

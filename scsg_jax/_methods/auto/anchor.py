@@ -14,13 +14,13 @@ from scsg_jax._basics.tree import Constant, PyTree, Scalar
 from scsg_jax._curvature.gauss_newton import GaussNewton, first_basis
 from scsg_jax._curvature.models import Whole
 from scsg_jax._curvature.survey import Guide, Layout, Survey, plain_pass, survey
-from scsg_jax._methods.auto.descent import SUM_ERROR
 from scsg_jax._methods.auto.plan import Plan
 from scsg_jax._methods.auto.state import AutoState
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import when, while_loop
 from scsg_jax._sampling import prng
 from scsg_jax._sampling.batches import Batch
+from scsg_jax._settings import SETTINGS
 from scsg_jax._state import State
 from scsg_jax._tracing.straight import is_straight
 
@@ -149,7 +149,7 @@ def find(measure: Measurement, here: PyTree, old: AutoState, cached: Survey, due
     objective, origin, known = measure.objective, measure.guide.origin, old.batch.origin_value
     penalty, new_batch = objective.penalty, measure.size != old.batch.size
     # On the last stage's own batch, only a point that comes from elsewhere can be worse.
-    margin = xp.where(new_batch, SUM_ERROR * xp.eps(known.dtype), 0.01)
+    margin = xp.where(new_batch, SETTINGS.sum_error * xp.eps(known.dtype), 0.01)
 
     def attempt(loop: tuple[Start, jax.Array]) -> tuple[Start, jax.Array]:
         again = loop[0].readings > 0

@@ -16,15 +16,13 @@ from scsg_jax._curvature.survey import Survey
 from scsg_jax._methods.auto import marquardt, renting
 from scsg_jax._methods.auto.plan import Plan
 from scsg_jax._methods.auto.state import AutoState
-from scsg_jax._methods.auto.steps import CONVINCING
-from scsg_jax._methods.auto.stopping import AIM, Evidence, Remainder
+from scsg_jax._methods.auto.stopping import Evidence, Remainder
 from scsg_jax._methods.auto.terms import most_iterations
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import choose
 from scsg_jax._sampling.batches import Batch
+from scsg_jax._settings import SETTINGS
 from scsg_jax._state import State, Status
-
-_FIRST_ALLOWANCE = 32  # evaluations; later stages may double the run's cost
 
 
 class Approach(NamedTuple):
@@ -51,7 +49,7 @@ def before_a_stage(
         return Approach(run.params, old, cached)
     n, size = objective.size, xp.asarray(batch.size, xp.int32)
     most = most_iterations(plan.gauss_newton.cost(plan.first_batch, optax.tree.size(run.params)))
-    allowance = xp.clip(renting.spent(run, n), _FIRST_ALLOWANCE, most)
+    allowance = xp.clip(renting.spent(run, n), SETTINGS.marquardt_steps, most)
     due = (run.status == Status.BUDGET_SPENT.value) & ~old.steps.near
     kick = None if plan.rented is None else key  # no Hessian may come to look for a saddle
     look = functools.partial(plan.gauss_newton.measure, objective, batch)
@@ -59,7 +57,7 @@ def before_a_stage(
     params = end.params
     if plan.first_batch < n:  # a sample must not pull a warm start away
         error = end.variation / 2 * (1 / xp.real(size) - 1 / n)
-        params = choose(tally.gain < CONVINCING * error, run.params, params)
+        params = choose(tally.gain < SETTINGS.convincing * error, run.params, params)
 
     first = strong(old.batch._replace(size=size, origin_value=tally.first_value), old.batch)
     evaluations = xp.real(tally.evaluations)
@@ -89,6 +87,6 @@ def after_a_stage(
         xp.fmax(state.progress.decrement, gain) > marquardt.NEAR * evidence.size
     )
     far |= last.on_all & (
-        gain > last.gain / 4 + AIM * evidence.scale + evidence.roundoff
+        gain > last.gain / 4 + SETTINGS.aim * evidence.scale + evidence.roundoff
     )  # it crawls
     return state._replace(steps=state.steps._replace(near=~(far | moved)))

@@ -2,19 +2,17 @@
 
 from scsg_jax._basics import xp
 from scsg_jax._basics.tree import Scalar
-from scsg_jax._curvature.metric import SECANT_SHARE
 from scsg_jax._curvature.sampled import Damping
 from scsg_jax._curvature.survey import Survey
 from scsg_jax._methods.auto.state import AutoState
 from scsg_jax._objective.derivatives import Secant
+from scsg_jax._settings import SETTINGS
 
-_CANCELLED = 0.3  # the share of `saddle.cancelled` that damps a step on an indefinite Hessian
 _FOR_ITERATIONS = 30  # examples that are added for μ = 1, if P rests on a sample
-_FOR_INNER_STEPS = 300  # likewise. On MNIST, 20 lets stages overshoot and 2,000 slows them.
 
 
 def newton_secant(state: AutoState, anchor: Survey) -> Secant:
-    share = 0.05 * xp.maximum(state.curvature.damping, 1e-6)
+    share = SETTINGS.newton_secant * xp.maximum(state.curvature.damping, 1e-6)
     return Secant(share.astype(anchor.power_mean.dtype), 0.01 * anchor.power_mean)
 
 
@@ -22,14 +20,16 @@ def if_indefinite(state: AutoState, anchor: Survey) -> Scalar:
     """The damping of an indefinite Hessian. It fades, or it would hide a weak direction's gain."""
     decrement = state.progress.decrement
     unsettled = xp.where(decrement > 0, 10 * xp.sqrt(decrement / anchor.typical_loss), 1)
-    share = _CANCELLED * xp.minimum(xp.minimum(unsettled, 1), 1e9 * state.curvature.damping)
+    share = SETTINGS.cancelled_curvature * xp.minimum(
+        xp.minimum(unsettled, 1), 1e9 * state.curvature.damping
+    )
     return share.astype(anchor.typical_loss.dtype)
 
 
 def for_iterations(state: AutoState, anchor: Survey, sampled: bool) -> Damping:
     mu = state.curvature.damping
     return Damping(
-        Secant(SECANT_SHARE * xp.clip(mu, 0.1, 1), anchor.typical_loss),
+        Secant(SETTINGS.secant * xp.clip(mu, 0.1, 1), anchor.typical_loss),
         added_share=mu * (_FOR_ITERATIONS if sampled else 1) / xp.real(anchor.size),
     )
 
@@ -37,8 +37,8 @@ def for_iterations(state: AutoState, anchor: Survey, sampled: bool) -> Damping:
 def for_inner_steps(state: AutoState, anchor: Survey) -> Damping:
     mu = state.curvature.damping
     return Damping(
-        Secant(xp.full_like(anchor.typical_loss, SECANT_SHARE), anchor.typical_loss),
-        added_share=mu * _FOR_INNER_STEPS / xp.real(anchor.size),
+        Secant(xp.full_like(anchor.typical_loss, SETTINGS.secant), anchor.typical_loss),
+        added_share=mu * SETTINGS.added_examples / xp.real(anchor.size),
     )
 
 

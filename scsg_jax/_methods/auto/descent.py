@@ -18,9 +18,8 @@ from scsg_jax._curvature.survey import Survey
 from scsg_jax._objective.centre import Centre
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import choose, while_loop
+from scsg_jax._settings import SETTINGS
 
-SUM_ERROR = 100  # ε: the relative rounding error of a mean loss
-_MOST_REFUSALS = 7  # in a row
 _STEEP = 1 / 3  # of the slope is left after a whole step; an exponential tail leaves 1/e
 _LONGEST = 27
 
@@ -119,7 +118,7 @@ def descend(
 
         # A shorter length is the minimum of a parabola, kept within bounds.
         extending, shrink = was.trying > 1, xp.fmin(xp.fmax(slope / (2 * (slope - rise)), 0.1), 0.5)
-        shortens = ~good & ~extending & (slope < -slack) & (was.in_a_row < _MOST_REFUSALS)
+        shortens = ~good & ~extending & (slope < -slack) & (was.in_a_row < SETTINGS.most_refusals)
         steep = end_slope < xp.where(first, _STEEP * slope, 0)
         extends = may_extend & good & steep & (first | extending) & (was.trying < _LONGEST)
         now = was._replace(
@@ -178,12 +177,12 @@ def _rise_between(
     plain: jax.Array, size: jax.Array, first: jax.Array, last: jax.Array
 ) -> jax.Array:
     """A `plain` difference of values of some `size`, or else what the slopes at both ends give."""
-    error = SUM_ERROR * xp.eps(plain.dtype) * size
+    error = SETTINGS.sum_error * xp.eps(plain.dtype) * size
     rise = _within((first + last) / 2, plain - error, plain + error)
     # A convex loss rises by something between its slopes. A little outside, the value has lost
     # digits within the loss; far outside, the loss is not convex.
     convex = _within(rise, xp.minimum(first, last), xp.maximum(first, last))
-    rise = xp.where(abs(convex - rise) <= 0.01 * size, convex, rise)
+    rise = xp.where(abs(convex - rise) <= SETTINGS.lost_digits * size, convex, rise)
     return xp.where(xp.isfinite(plain + last), rise, xp.nan)
 
 

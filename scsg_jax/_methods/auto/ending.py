@@ -7,11 +7,11 @@ from scsg_jax._basics.tree import Scalar, widen
 from scsg_jax._curvature.survey import Survey
 from scsg_jax._methods.auto import memory
 from scsg_jax._methods.auto.anchor import Measurement
-from scsg_jax._methods.auto.descent import SUM_ERROR
 from scsg_jax._methods.auto.plan import plan_for
 from scsg_jax._methods.auto.state import Ending
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import when
+from scsg_jax._settings import SETTINGS
 from scsg_jax._state import State, Status
 
 
@@ -38,7 +38,7 @@ def still_holds(objective: FiniteSum, run: State, request: Scalar) -> tuple[Scal
     def is_the_same(both: tuple) -> tuple:
         seen = measure._replace(surveys=False).at(objective.centre.to_local(both[0]))
         now = at(objective, seen, True, was.cause, was.gap, request)
-        error = SUM_ERROR * xp.eps(now.value.dtype) * (seen.magnitude + abs(now.value))
+        error = SETTINGS.sum_error * xp.eps(now.value.dtype) * (seen.magnitude + abs(now.value))
         same = abs(now.value - was.value) <= error
         return both[0], same & (now.stationarity_sq <= 4 * was.stationarity_sq)
 

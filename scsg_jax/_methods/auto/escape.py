@@ -11,10 +11,11 @@ from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import add_scale, norm_1, pick, select
 from scsg_jax._basics.tree import PyTree, Scalar
 from scsg_jax._curvature.metric import random_signs
-from scsg_jax._methods.auto.stopping import AIM, Evidence
+from scsg_jax._methods.auto.stopping import Evidence
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import each, while_loop
 from scsg_jax._sampling.batches import Batch, Examples
+from scsg_jax._settings import SETTINGS
 
 _FIRST_GAIN = 0.03  # of a typical loss, that the first try predicts
 _SHRINK = 8  # between its length and the next
@@ -43,7 +44,9 @@ def along(
         objective.penalty,
         evidence.anchor.typical_loss,
     )
-    enough = 10 * xp.maximum(AIM * evidence.scale, xp.eps(evidence.size.dtype) * evidence.size)
+    enough = 10 * xp.maximum(
+        SETTINGS.aim * evidence.scale, xp.eps(evidence.size.dtype) * evidence.size
+    )
 
     def attempt(last: Escape) -> Escape:
         length = xp.sqrt(2 * _FIRST_GAIN * xp.where(typical > 0, typical, 1))

@@ -17,21 +17,13 @@ from scsg_jax._methods.auto.state import AutoState
 from scsg_jax._methods.auto.stopping import Evidence, Remainder
 from scsg_jax._objective.derivatives import TINY
 from scsg_jax._objective.finite_sum import FiniteSum
+from scsg_jax._settings import SETTINGS
 from scsg_jax._state import State
 
-_QUANTILE = 2.7  # the 95% point of χ²ₖ / k is about 1 + this / √k
-_UNSEEN = 3 * 3  # B draws may miss a share of 3/B, which may lose 3 times what the rest has gained
 _LEAST_RATE, _MOST_RATE = 1 / 3, 0.95  # allowed for the share of the gap that a stage leaves
 _MARGIN = 1.5  # on a geometric series, whose rate worsens as the easy directions finish
-_HIDDEN = 10  # gains that slow directions may still hold
-_HIDDEN_IF_GENERAL = 100  # if P knows nothing of the loss; with rare levels it has been 70
-_SLIGHT = 1e-4  # of the scale: a smaller gain is too rough to compare with its slope
-_RARE = 2  # the margin on what rare levels hide, whose estimate is about right on average
-_GROWTH, _LEAST_GROWTH, _MOST_GROWTH = 4, 1.5, 32
+_LEAST_GROWTH, _MOST_GROWTH = 1.5, 32  # that a requested gap may call for
 _NEARLY_ALL = 0.6
-_SCATTERED = 8  # rows that a plain pass reads in the time that a survey takes for one
-_AHEAD = 1.45  # the margin by which a batch aims below a requested gap
-_AMPLE = 20  # and the margin at which a stage that fails cannot blame its batch
 
 
 class Gap(NamedTuple):
@@ -44,7 +36,7 @@ class Gap(NamedTuple):
 def of_all(evidence: Evidence, left: Remainder) -> jax.Array:
     """On the batch itself. A step that damping held back shows no end to the gains."""
     gain, roundoff = evidence.found.tally.gain, evidence.roundoff
-    endless = evidence.held_back & (gain > 40 * roundoff + _SLIGHT * evidence.scale)
+    endless = evidence.held_back & (gain > 40 * roundoff + SETTINGS.slight_gain * evidence.scale)
     return xp.where(endless, xp.inf, left.unfinished + roundoff)
 
 
@@ -64,17 +56,22 @@ def estimate(
     """
     unfinished, gain = of_all(evidence, left), evidence.found.tally.gain
     end, n = evidence.found.end, evidence.n
-    unseen = xp.where(left.quadratic, 0, _UNSEEN * evidence.progress) / xp.real(end.size)
+    unseen = xp.where(left.quadratic, 0, SETTINGS.unseen_class * evidence.progress) / xp.real(
+        end.size
+    )
     error = sampling_error(end, evidence.variation, smoothness, n)
     if rarity is not None:
         moved = sub(end.params, evidence.old.curvature.guide.origin)
         lone = vdot(mul(rarity.lone, moved), moved) / 2
-        error = error * (1 + _RARE * (rarity.inflation - 1)) + _RARE * lone
+        error = (
+            error * (1 + SETTINGS.rare_levels * (rarity.inflation - 1))
+            + SETTINGS.rare_levels * lone
+        )
     sampling = xp.where(end.size < n, error + unseen, 0)
     risk = _per_example(end, smoothness, n) * end.at_risk(smoothness)
     # The risk may fall faster than 1/B, so it calls for no more than the usual growth. So does a
     # stage that was far from the batch's minimum, where V is not yet what it will be.
-    usual = _GROWTH / _AHEAD * request
+    usual = SETTINGS.growth / SETTINGS.ahead * request
     settled = left.quadratic & (unfinished < request if left.wants_new_batch else True)
     to_close = xp.where(settled, xp.maximum(sampling, xp.fmin(sampling + risk, usual)), usual)
     to_close = xp.fmin(to_close + TINY, xp.finfo(sampling.dtype).max)
@@ -86,8 +83,8 @@ def estimate(
 
 def _with_an_end(gap: Gap, error: jax.Array, evidence: Evidence, request: Scalar) -> Gap:
     """Unlimited copies have no n at which B would stop growing, so the request sets one."""
-    ample = (_AMPLE * error < request) | ((request > 0) & (evidence.roundoff > request))
-    final = ample | ((_AHEAD * error < request) & (evidence.found.tally.gain > 0))
+    ample = (SETTINGS.ample * error < request) | ((request > 0) & (evidence.roundoff > request))
+    final = ample | ((SETTINGS.ahead * error < request) & (evidence.found.tally.gain > 0))
     return Gap(gap.total, xp.where(final, 0, gap.sampling), final, ample)
 
 
@@ -97,8 +94,8 @@ def sampling_error(seen: Survey, variation: Scalar, smoothness: jax.Array, n: in
 
 
 def _per_example(seen: Survey, smoothness: jax.Array, n: int) -> jax.Array:
-    """k is two thirds of the effective number of parameters, since they share V unequally."""
-    quantile = 1 + _QUANTILE * xp.rsqrt(xp.maximum(smoothness / 1.5, 1))
+    """`smoothness` is the effective number of parameters."""
+    quantile = 1 + SETTINGS.quantile * xp.rsqrt(xp.maximum(smoothness, 1))
     return quantile / 2 * (1 / xp.real(seen.size) - 1 / n)
 
 
@@ -114,7 +111,9 @@ def series(
     whole = (evidence.found.tally.length >= 1) & (reach >= 1)
     scale = xp.where(whole, gain, xp.maximum(gain, decrement))
     most = (
-        _HIDDEN if objective.structure.linear or objective.structure.layers else _HIDDEN_IF_GENERAL
+        SETTINGS.hidden_gains
+        if objective.structure.linear or objective.structure.layers
+        else SETTINGS.hidden_without_layers
     )
     return scale * xp.maximum(_MARGIN * rate / (1 - rate), xp.minimum(hidden, most))
 
@@ -128,12 +127,12 @@ def batch_size(run: State, old: AutoState, first: int, n: int, request: Scalar) 
     if first == n:
         return xp.int32(n)
     last = xp.minimum(old.batch.size, n)
-    growth = xp.fmax(_AHEAD * old.batch.sampling_gap / request, _LEAST_GROWTH)
-    growth = xp.where(growth < _MOST_GROWTH, growth, _GROWTH)
+    growth = xp.fmax(SETTINGS.ahead * old.batch.sampling_gap / request, _LEAST_GROWTH)
+    growth = xp.where(growth < _MOST_GROWTH, growth, SETTINGS.growth)
     wanted = xp.real(last) * growth
     size = xp.where(wanted < _NEARLY_ALL * n, xp.round(wanted).astype(xp.int32), n)
     size = xp.where(old.batch.sampling_gap == 0, last, size)
     passes = counter.to_passes(run.examples, n, xp.float32) + xp.real(size) * (3 / n)
-    near = (passes > 1) | ((old.curvature.uniform_fits > 0) & (size > n // _SCATTERED))
+    near = (passes > 1) | ((old.curvature.uniform_fits > 0) & (size > n // SETTINGS.scattered_cost))
     size = xp.where(near & ~(request > 0), n, size)
     return xp.where(last == 0, first, size).astype(xp.int32)

@@ -19,20 +19,18 @@ from scsg_jax._curvature.reservoir import ImportanceDraws, ImportanceSampler
 from scsg_jax._curvature.survey import Survey
 from scsg_jax._methods.auto import gap
 from scsg_jax._methods.auto.state import AutoState, StepState
-from scsg_jax._methods.auto.stopping import AIM, Evidence, Remainder
+from scsg_jax._methods.auto.stopping import Evidence, Remainder
 from scsg_jax._objective.centre import Centre
 from scsg_jax._objective.derivatives import Secant, one_at_a_time
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._objective.view import Anchor
 from scsg_jax._sampling.batches import Draws, Examples
 from scsg_jax._sampling.prng import split
+from scsg_jax._settings import SETTINGS
 
 PRODUCTS = POWER_ITERATIONS  # with the Hessian of a minibatch, that set the steps of a stage
 _MODEST = 1e-2  # of a typical loss: a stage that gains less is after the last digits
 _LEAST_STEPS = 16
-_NOISE_MARGIN = 0.6  # of b / (mean smoothness); steps are unstable from about 1 on
-_SPIKE = 9  # a step may be three times as long as the recent ones
-_SLOW = 0.4  # of the decrement: a stage that leaves more was too short; below its square, too long
 
 
 class Steps(NamedTuple):
@@ -133,7 +131,7 @@ def _settings(
 ) -> StepState:
     """Curvature bounds one step, and noise bounds the reach: the step with its momentum."""
     old, dtype = state.steps, anchor.value.dtype
-    reach = old.trust * _NOISE_MARGIN * b / xp.maximum(seen.trace, 1)
+    reach = old.trust * SETTINGS.noise_margin * b / xp.maximum(seen.trace, 1)
     step_size = xp.minimum(old.trust / xp.maximum(seen.largest, 0.25), reach)
 
     # Draw as many examples as the batch has, but take enough steps to get somewhere, and no more
@@ -141,8 +139,12 @@ def _settings(
     steps = xp.maximum(xp.real(anchor.size) / b, xp.minimum(64, 8 / step_size))
     steps = xp.maximum(xp.minimum(steps, 30 / step_size), _LEAST_STEPS)
 
-    rate = xp.where(state.progress.on_all, decrement / state.progress.decrement, _SLOW)
-    factor = xp.where(rate > _SLOW, 2, xp.where(rate < _SLOW**2, 1 / 2, 1))
+    rate = xp.where(
+        state.progress.on_all, decrement / state.progress.decrement, SETTINGS.slow_stage
+    )
+    factor = xp.where(
+        rate > SETTINGS.slow_stage, 2, xp.where(rate < SETTINGS.slow_stage**2, 1 / 2, 1)
+    )
     most: Scalar = most_drawn(objective.size, optax.tree.size(anchor.params)) / b
     if objective.data.is_unlimited:
         most *= xp.real(anchor.size) / objective.size
@@ -172,13 +174,13 @@ def review(
         bound=xp.maximum(decrement, now.gain) * 100 * fit.quality.overdamping,
         unfinished=gap.series(objective, evidence, decrement, reach, 1 / (2 * share)),
         quadratic=(now.length == 1) & (now.gain <= 1.3 * decrement),
-        least_gain=10 * AIM * exposure,
+        least_gain=10 * SETTINGS.aim * exposure,
         patience=4,
     )
     # At the end damping must go altogether, or it would pass for convergence.
     on_all = (state.batch.size == objective.size) | evidence.old.progress.on_all
     finishing = on_all & (now.gain <= 1e-5 * evidence.scale)
-    relief = xp.where(evidence.held_back, 8, 1)
+    relief = xp.where(evidence.held_back, SETTINGS.damping_factor, 1)
     relief = xp.where(finishing, xp.clip(fit.quality.overdamping, 1, 1e3), relief)
     damping = state.curvature.damping * xp.where(overshot, 2, 1 / relief)
     trust = steps.trust * xp.where(overshot, xp.where(now.length > 0.05, 1 / 2, 1 / 8), 1.5)
@@ -229,6 +231,6 @@ def _clip(size: jax.Array, usual: jax.Array) -> tuple[jax.Array, jax.Array]:
     An example that was fitted well at the anchor has almost no curvature in P. If the fit moves
     against it, its gradient returns all at once, and the step would overshoot by far.
     """
-    most = xp.where(usual > 0, _SPIKE * usual, xp.inf)
+    most = xp.where(usual > 0, SETTINGS.spike * usual, xp.inf)
     factor = xp.where(size > most, xp.sqrt(most / size), 1)
     return factor, xp.where(usual > 0, 0.95 * usual + 0.05 * xp.minimum(size, most), size)

@@ -16,13 +16,12 @@ from scsg_jax._basics.xp import matmul
 from scsg_jax._curvature.gauss_newton import Look, Seen, first_basis
 from scsg_jax._curvature.survey import Survey
 from scsg_jax._methods.auto.descent import rise_along
-from scsg_jax._methods.auto.stepper import KICK
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import choose, while_loop
 from scsg_jax._sampling import prng
+from scsg_jax._settings import SETTINGS
 
-_AIM = 1e-8  # of F: a step that predicts less is left to the Hessian
-NEAR = 1e-4  # and so is one that predicts less than this, if the steps converge only linearly
+NEAR = 1e-4  # of F: steps that predict less, and converge only linearly, have done their part
 
 
 class Tally(NamedTuple):
@@ -81,12 +80,12 @@ def descend(
         slopes = aim = matmul(damped.basis, grad) / (2 * size)
         if kick is not None:
             signs = prng.signs(kick, slopes.shape, 0).astype(dtype)
-            aim = slopes + first * KICK * xp.sqrt((slopes**2).mean()) * signs
+            aim = slopes + first * SETTINGS.kick * xp.sqrt((slopes**2).mean()) * signs
         step = -matmul(aim, damped.basis)
         predicted = size * matmul(slopes, slopes + matmul(damped.share, slopes))
 
         free = (damped.num_held < 0.5) | (damping <= eps**2)
-        idle = (predicted <= _AIM * size) | (abs(step) <= eps * abs(point)).all()
+        idle = (predicted <= SETTINGS.marquardt_aim * size) | (abs(step) <= eps * abs(point)).all()
         slow = (predicted <= NEAR * size) & (predicted > was.predicted / 4) & ~first
         done = (idle & (free | ~good)) | (slow & free) | ~xp.isfinite(predicted)
         now = Tally(

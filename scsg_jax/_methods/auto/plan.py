@@ -25,19 +25,16 @@ from scsg_jax._methods.auto.inner import most_drawn
 from scsg_jax._methods.auto.state import CurvatureState
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._sampling.batches import Batch, Everything, Stratified, power_of_two
+from scsg_jax._settings import SETTINGS
 
 _LEAST_ROWS = 256  # in a minibatch
 _FREE_PASSES, _FREE_OPERATIONS = 2, 2**25  # a P that costs less than either is bought at once
 _FITS = 2  # that a run needs after a purchase: one to move by, and one to vouch for the result
-_LEAST_PRICE = 24  # passes, which even a well-conditioned problem may need
 _FEW_LEVELS = 32
 _CHEAP_JACOBIAN = 8  # passes
 _PROBES, _ADMISSION = 4, 30  # a survey's products for each row, and the operations of its reservoir
 ITERATIONS = 8  # in a stage, unless a new P costs more
-SLOW_FITS = 3  # that a uniform sample is forgiven, since they cost about as much as a survey
-LOOSE, _TIGHT = 50, 5  # `Plan.slack` without and with the whole Hessian
-_IF_EFFECTS = 0.05  # a twentieth of a standard error on a million rows
-_IF_WIDE, _IF_SMALL = 5e-3, 5e-6  # for as many digits; and for six where a stage costs little
+_IF_WIDE = 5e-3
 
 
 class Plan(NamedTuple):
@@ -60,7 +57,7 @@ class Plan(NamedTuple):
     curvature: Model
     first_batch: int
     minibatch: int
-    slack: float = LOOSE
+    slack: float
     iterations: int = 1
     rented: Fisher | GaussNewton | None = None
     price: float = 0.0
@@ -83,7 +80,7 @@ class Plan(NamedTuple):
     def first_uniform_fits(self) -> int:
         """Only a reservoir gives another sample. After renting, one P may be all it needs."""
         if isinstance(self.curvature, Whole):
-            return SLOW_FITS if self.curvature.sample else 0
+            return SETTINGS.uniform_fits if self.curvature.sample else 0
         return int(self.rented is not None)
 
     def batch(self, seed: jax.Array, n: int, size: Scalar) -> Batch:
@@ -109,19 +106,24 @@ def plan_for(objective: FiniteSum, params: PyTree) -> Plan:
         return _small(objective, size, model, minibatch)
 
     n, by_importance = objective.size, model.layout.slots > 0
-    plan = Plan(model, _first_batch(objective, model.sample, minibatch), minibatch)
+    plan = Plan(model, _first_batch(objective, model.sample, minibatch), minibatch, SETTINGS.slack)
     if objective.penalty.nonsmooth() is not None:
         if not by_importance:
-            return plan._replace(solver=proximal.by_iterations, slack=_IF_SMALL)
+            return plan._replace(solver=proximal.by_iterations, slack=SETTINGS.small_slack)
         if not may_be_whole(objective, params):
             return plan._replace(inner_until=math.inf)
         limit = 0.99 * most_drawn(n, size)
-        return plan._replace(solver=proximal.by_own_hessian, slack=_TIGHT, inner_until=limit)
+        return plan._replace(
+            solver=proximal.by_own_hessian, slack=SETTINGS.whole_slack, inner_until=limit
+        )
 
-    slack, layers = _IF_WIDE if is_wide(objective, params) else LOOSE, objective.structure.layers
+    slack, layers = (
+        _IF_WIDE if is_wide(objective, params) else SETTINGS.slack,
+        objective.structure.layers,
+    )
     strict = effects.has_effects(objective)
     if effects.is_arrow(objective) or (strict and objective.penalty.ridge() is None):
-        slack = min(slack, _IF_EFFECTS)
+        slack = min(slack, SETTINGS.fine_slack)
     plan = plan._replace(iterations=ITERATIONS, slack=slack, strict=strict)
     scattered = layers is not None and size > _LEAST_ROWS * layers.work  # a row touches too little
     streams = _streams(objective) and not objective.has_gap
@@ -134,7 +136,9 @@ def plan_for(objective: FiniteSum, params: PyTree) -> Plan:
 def _small(objective: FiniteSum, size: int, model: Whole, minibatch: int) -> Plan:
     n, rows, by_importance = objective.size, max(3 * size, 1024), model.layout.slots > 0
     first, slack = (
-        (_first_batch(objective, rows, minibatch), _TIGHT) if by_importance else (n, _IF_SMALL)
+        (_first_batch(objective, rows, minibatch), SETTINGS.whole_slack)
+        if by_importance
+        else (n, SETTINGS.small_slack)
     )
     if objective.penalty.nonsmooth() is not None:
         return Plan(model, first, minibatch, slack, solver=proximal.by_admm)
@@ -175,7 +179,7 @@ def _renting(objective: FiniteSum, size: int, plan: Plan) -> Plan | None:
     if free and not (size > _FEW_LEVELS and model.layout.slots and objective.has_indicators):
         return None
     rented = Fisher.affordable(objective, size, plan.first_batch)
-    return plan._replace(rented=rented, price=max(_FITS * passes, _LEAST_PRICE))
+    return plan._replace(rented=rented, price=max(_FITS * passes, SETTINGS.least_price))
 
 
 def _streams(objective: FiniteSum) -> bool:

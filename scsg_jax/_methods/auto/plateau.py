@@ -15,17 +15,14 @@ from scsg_jax._basics.tree import Scalar
 from scsg_jax._curvature.gauss_newton import ROUNDS, Look
 from scsg_jax._curvature.survey import Guide
 from scsg_jax._methods.auto.stepper import Stepper
-from scsg_jax._methods.auto.stopping import AIM, Evidence, has_faded
+from scsg_jax._methods.auto.stopping import Evidence, has_faded
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import while_loop
 from scsg_jax._sampling import prng
+from scsg_jax._settings import SETTINGS
 from scsg_jax._state import State
 from scsg_jax._tracing.straight import is_straight
 
-# What doubling the parameters along a direction does to the loss, as a share of it.
-_LOST, _FELT = 1e-8, 1e-4
-_COARSE = 1e-5  # and what their last digits do
-_UNFINISHED = 5e-4  # of the loss: a decrement that overrules the Hessian
 _MOST_BATCHES = 16  # first ones, that are read at each point
 _END, _ORIGIN, _ONES = range(3)  # the first points
 _PAIRS = 6  # of the others; the k-th scales each idle parameter of the end by e^k, and by e^−k
@@ -53,7 +50,9 @@ def second_opinion(stepper: Stepper, run: State, evidence: Evidence, due: Scalar
     look = functools.partial(plan.gauss_newton.measure, objective, batch)
     key, guide = prng.vary(run.seed, 2 * run.num_stages + 1), stepper.state.curvature.guide
     last = _look_around(objective, look, evidence, guide, key, due)
-    unfinished = (rows == objective.size) & (last.decrement > _UNFINISHED * _unit(evidence))
+    unfinished = (rows == objective.size) & (
+        last.decrement > SETTINGS.unfinished_valley * _unit(evidence)
+    )
     gap = xp.where(last.found, xp.inf, xp.where(unfinished, last.decrement, 0))
     return Opinion(gap, xp.real(last.readings) * xp.real(rows))
 
@@ -85,7 +84,11 @@ def _look_around(
         basis = xp.where(turn == 0, xp.diag(sizes), loop.basis)
         seen = look(unravel(here), basis)
         size = unit + abs(seen.survey.value - end.value) * (number != _END)
-        least = xp.where(number == _END, _LOST + roundoff / size, _FELT + 100 * roundoff / size)
+        least = xp.where(
+            number == _END,
+            SETTINGS.lost_direction + roundoff / size,
+            SETTINGS.felt_direction + 100 * roundoff / size,
+        )
         basis = seen.damped(size, least, sizes).basis
         flat, last = least * ((basis / sizes) ** 2).sum(axis=0), turn == ROUNDS - 1
         slopes = xp.matmul(basis, ravel(objective.with_ridge(*seen.survey[:2]))[0]) / (2 * size)
@@ -99,8 +102,12 @@ def _look_around(
     # The probes have the covariance P⁻¹, so they are long along any weak direction. But where
     # rounding holds a point off the floor of a curved valley, the Hessian is not weak along that.
     reach = ((as_rows(guide.probes) / xp.maximum(abs(point), own)) ** 2).mean(axis=0).sum()
-    suspect = ~(reach * _FELT * unit < 1) | (roundoff > _COARSE * unit)
-    suspect &= due & (unit > 100 * roundoff) & ~has_faded(evidence, AIM)  # or nothing is left
+    suspect = ~(reach * SETTINGS.felt_direction * unit < 1) | (
+        roundoff > SETTINGS.coarse_rounding * unit
+    )
+    suspect &= (
+        due & (unit > 100 * roundoff) & ~has_faded(evidence, SETTINGS.aim)
+    )  # or nothing is left
     idle, none = xp.ones_like(own) * suspect, xp.zeros((), own.dtype)
     first = _Loop(xp.int32(0), xp.diag(own), idle, none, xp.bool_(False))
     return while_loop(goes_on, one_round, first)

@@ -19,23 +19,15 @@ from scsg_jax._curvature.models import Whole
 from scsg_jax._curvature.solvers.solution import Solution
 from scsg_jax._curvature.survey import Survey
 from scsg_jax._methods.auto.descent import Iterations, Tally
-from scsg_jax._methods.auto.plan import SLOW_FITS, Plan
+from scsg_jax._methods.auto.plan import Plan
 from scsg_jax._methods.auto.state import AutoState
-from scsg_jax._methods.auto.stopping import AIM, Evidence, Remainder, Rounding
+from scsg_jax._methods.auto.stopping import Evidence, Remainder, Rounding
 from scsg_jax._methods.auto.terms import Terms
 from scsg_jax._objective.finite_sum import FiniteSum
+from scsg_jax._settings import SETTINGS
 
-_BELIEVED = 1.5  # the ratio between gain and decrement, up to which the Hessian is believed
-_QUADRATIC = 1.15  # and up to which the loss does not fade; an exponential tail gives 1.26
-_STALE = 1e-3  # once a stage has cut its decrement to this share, P is worth fitting again
-_SURE = 500  # AIMs, below which the gap must lie even if it is all in the flattest direction
-_FADING = 4  # on the decrement of a Hessian that held, for curvature that fell along the step
-_FAR = 200  # and more, by the share of its decrement that the step left: P may no longer hold
-_ASTRAY = 100  # on the decrement of a Hessian that did not hold: a run may crawl on for that long
 _UNDAMPED = 1e-3  # below this μ, a step that falls short shows a loss whose curvature fades
 _CALM = 0.15  # a step that leaves less of its decrement had a good enough sample for its Hessian
-_SUFFICIENT = 0.1  # a rented P may be far too small, and a step under it reach a lower plateau
-KICK = 0.05  # the random part of a step, as a share of its length
 
 
 class Left(NamedTuple):
@@ -49,11 +41,13 @@ class Left(NamedTuple):
 
     def gap(self, slack: Scalar) -> jax.Array:
         """The stopping rule: a run has arrived once this is at most its aim."""
-        return xp.maximum(self.certain / _SURE, self.likely / slack)
+        return xp.maximum(self.certain / SETTINGS.certainty, self.likely / slack)
 
     def is_futile(self, scale: jax.Array, rounding: Rounding) -> jax.Array:
         """Whether it is probably there, yet no decrement that rounding allows would prove that."""
-        return (self.likely <= AIM * scale) & (self.least * _SURE * AIM * scale <= rounding.floor)
+        return (self.likely <= SETTINGS.aim * scale) & (
+            self.least * SETTINGS.certainty * SETTINGS.aim * scale <= rounding.floor
+        )
 
 
 class Stepper(NamedTuple):
@@ -93,7 +87,7 @@ class Stepper(NamedTuple):
         A random part gives them a share of every direction, which grows where the loss bends down.
         """
         params = self.anchor.params
-        size = KICK * xp.sqrt(
+        size = SETTINGS.kick * xp.sqrt(
             xp.fmin(2 * decrement, self.anchor.typical_loss) / optax.tree.size(params)
         )
         moves = self.fit.metric.scaled(pick(random_signs(key, params, 1), 0))
@@ -117,7 +111,10 @@ class Stepper(NamedTuple):
         if not self.plan.strict:
             return fit.quality.least
         roundoff = (rounding.working + xp.eps(scale.dtype) ** 2 * anchor.magnitude) / 10
-        least = xp.fmin(roundoff / (_SURE * AIM * scale), self._seen_curvature(rounding) / 100)
+        least = xp.fmin(
+            roundoff / (SETTINGS.certainty * SETTINGS.aim * scale),
+            self._seen_curvature(rounding) / 100,
+        )
         return xp.fmax(fit.quality.bound, xp.fmin(least, fit.quality.least))
 
     def _seen_curvature(self, rounding: Rounding) -> jax.Array:
@@ -129,8 +126,10 @@ class Stepper(NamedTuple):
     def left(self, first: Solution, now: Tally, roundoff: Scalar, least: Scalar) -> Left:
         """`roundoff` is the gain that proves nothing, and `least` the least curvature under P."""
         terms, gain = self.terms, now.gain
-        believed = terms.exact & first.complete & (gain <= _BELIEVED * first.decrement + roundoff)
-        held = believed & (now.length == 1) & (gain >= first.decrement / _BELIEVED)
+        believed = (
+            terms.exact & first.complete & (gain <= SETTINGS.believed * first.decrement + roundoff)
+        )
+        held = believed & (now.length == 1) & (gain >= first.decrement / SETTINGS.believed)
         least = xp.where(held, 1, least * negated(terms.exact))
         decrement = now.decrement + first.excess
         if self.plan.rented is not None:
@@ -142,7 +141,7 @@ class Stepper(NamedTuple):
     def _unfinished(self, left: Left, now: Tally) -> jax.Array:
         """For `Result.gap`. Recent gains stand in for a bound only if no better P is to be had."""
         guess = xp.where(self.terms.rented | self.terms.exact, xp.inf, 10 * now.recent)
-        return xp.fmin(xp.where(left.held, _FADING, 1) * left.certain, guess)
+        return xp.fmin(xp.where(left.held, SETTINGS.second_step, 1) * left.certain, guess)
 
     def iterations(self, first: Solution, rounding: Rounding, due: Scalar) -> Iterations | None:
         """Unless they are `due`, the stage ends after its first step."""
@@ -160,11 +159,15 @@ class Stepper(NamedTuple):
             """The scale is a guess at that of `Evidence`, which the stage's end will have."""
             scale = xp.minimum(fallen + now.gain, cap - xp.minimum(now.gain, cap / 2))
             left = self.left(first, now, rounding.stored, self.least_curvature(scale, rounding))
-            done = (left.gap(terms.slack) <= AIM / 2 * scale) | left.is_futile(scale, rounding)
+            done = (left.gap(terms.slack) <= SETTINGS.aim / 2 * scale) | left.is_futile(
+                scale, rounding
+            )
             done |= now.decrement <= rounding.floor
             done |= (self._unfinished(left, now) < request / 4) & (now.evaluations > 2)
             done |= terms.rented & (now.recent < sampling * now.factor / 4)
-            stale = (now.decrement <= _STALE * first.decrement) & (now.gain > _STALE * scale)
+            stale = (now.decrement <= SETTINGS.stale * first.decrement) & (
+                now.gain > SETTINGS.stale * scale
+            )
             stale |= terms.exact & (now.in_a_row > 0)
             done |= stale & (now.evaluations >= terms.patience)
             # With a `gap` or a `tol`, a run goes on beyond its aim, so a stage must get somewhere.
@@ -174,7 +177,7 @@ class Stepper(NamedTuple):
             return negated(due) | spent | (done & (tried | terms.exact))
 
         few = plan.exact and plan.rented is None
-        share = xp.real(terms.rented) * _SUFFICIENT
+        share = xp.real(terms.rented) * SETTINGS.sufficient_gain
         return Iterations(fit.metric.solve, enough, plan.iterations if few else None, share)
 
     def review(self, first: Solution, evidence: Evidence) -> tuple[Remainder, AutoState]:
@@ -192,9 +195,15 @@ class Stepper(NamedTuple):
 
         near, unfinished = left.gap(terms.slack), self._unfinished(left, now)
         if plan.exact:  # the Hessian's own decrement shows what its stage had to gain
-            had = xp.where(terms.exact, most * xp.where(left.believed, 1, 1e4), xp.inf)
-            measured = left.certain * (_FADING + _FAR * xp.fmin(rate, 0.1))
-            guess = most * xp.where(most > 40 * evidence.roundoff, _ASTRAY, _ASTRAY / 10)
+            had = xp.where(
+                terms.exact, most * xp.where(left.believed, 1, SETTINGS.disbelief), xp.inf
+            )
+            measured = left.certain * (
+                SETTINGS.second_step + SETTINGS.far_step * xp.fmin(rate, 0.1)
+            )
+            guess = most * xp.where(
+                most > 40 * evidence.roundoff, SETTINGS.astray, SETTINGS.astray / 10
+            )
             guess = xp.where(left.held, now.gain / 10, guess)
             own = xp.where(xp.isfinite(left.certain), measured, guess) + first.excess
             near, unfinished = xp.fmin(near, had), xp.where(terms.exact, own, unfinished)
@@ -208,7 +217,7 @@ class Stepper(NamedTuple):
         if plan.iterations > 1:
             grows = terms.grows & (2 * now.evaluations > terms.allowance) & ~evidence.spurious
             promising = grows & (now.evaluations >= terms.allowance)
-        limit = xp.where(terms.exact, _QUADRATIC, 2)
+        limit = xp.where(terms.exact, SETTINGS.quadratic, 2)
         margin = 100 * fit.quality.overdamping
         if plan.strict:  # iterations that were only cut short have shown nothing
             margin = xp.fmax(margin, 5 / self._seen_curvature(evidence.rounding))
@@ -219,24 +228,28 @@ class Stepper(NamedTuple):
             bound=most * xp.where(terms.exact, 1, margin),
             unfinished=unfinished,
             quadratic=(now.length == 1) & (now.gain <= limit * decrement),
-            least_gain=AIM,
+            least_gain=SETTINGS.aim,
             patience=2,
             promising=promising,
             rented=terms.rented,
             futile=left.is_futile(scale, evidence.rounding) | unkicked,
         )
-        calm = left.held & (left.certain <= xp.maximum(_CALM * decrement, AIM * scale))
+        calm = left.held & (left.certain <= xp.maximum(_CALM * decrement, SETTINGS.aim * scale))
         return remainder, self._adapted(evidence, rate, calm, grows)
 
     def _adapted(self, evidence: Evidence, rate: Scalar, calm: Scalar, grows: Scalar) -> AutoState:
         """As in a trust-region method: bolder after steps that held, more careful after cuts."""
         now, exact, (_, curvature, steps, _) = evidence.found.tally, self.terms.exact, self.state
         cut, rough = evidence.overshot & (now.length < 0.4), 4 * now.refusals > now.evaluations
-        bolder = xp.where(exact & (now.length < 1), 1, xp.fmax(xp.fmin(rate, 1 / 8), 1e-3))
-        damping = curvature.damping * xp.where(xp.where(exact, cut, rough), 8, bolder)
+        bolder = xp.where(
+            exact & (now.length < 1), 1, xp.fmax(xp.fmin(rate, 1 / SETTINGS.damping_factor), 1e-3)
+        )
+        damping = curvature.damping * xp.where(
+            xp.where(exact, cut, rough), SETTINGS.damping_factor, bolder
+        )
         fits = xp.maximum(curvature.uniform_fits - ~calm, 0)
         sound = isinstance(self.plan.curvature, Whole) and negated(self.fit.quality.singular)
-        fits = sound * xp.where(self.anchor.size < evidence.n, SLOW_FITS, fits)
+        fits = sound * xp.where(self.anchor.size < evidence.n, SETTINGS.uniform_fits, fits)
         stretch = steps.stretch * xp.where(grows, 2, 1)
         return self.state._replace(
             curvature=curvature._replace(damping=damping, uniform_fits=fits),

@@ -20,8 +20,7 @@ from scsg_jax._methods.auto.state import AutoState
 from scsg_jax._methods.auto.stepper import Stepper
 from scsg_jax._methods.auto.stopping import Evidence, Remainder, Rounding
 from scsg_jax._runtime.control import choose, only_if, when
-
-CONVINCING = 3  # sampling errors, by which a batch must show that a point beats the origin
+from scsg_jax._settings import SETTINGS
 
 
 class Proposal(NamedTuple):
@@ -104,7 +103,7 @@ def _if_convincing(stepper: Stepper, start: Start, found: Found) -> Found:
     none = zeros_like(found.tally.gain)
     first = state.progress.decrement.astype(none.dtype)
     tally = found.tally._replace(gain=none, length=none, taken=none, decrement=first, recent=first)
-    convinces = (end.size == objective.size) | (progress > CONVINCING * error)
+    convinces = (end.size == objective.size) | (progress > SETTINGS.convincing * error)
     return choose(convinces, found, Found(start.params, start.anchor, tally, found.slack, none))
 
 

@@ -11,16 +11,11 @@ from scsg_jax._basics.logic import negated
 from scsg_jax._basics.tree import PyTree, Scalar
 from scsg_jax._curvature.metric import Metric
 from scsg_jax._curvature.survey import Survey
-from scsg_jax._methods.auto.descent import SUM_ERROR, Found
+from scsg_jax._methods.auto.descent import Found
 from scsg_jax._methods.auto.state import AutoState
 from scsg_jax._objective.finite_sum import FiniteSum
+from scsg_jax._settings import SETTINGS
 from scsg_jax._state import Status
-
-# `CONVERGED` promises a relative gap of 1e-4. A run aims far below that, since the gap is only
-# estimated. One that rounding stops short of the aim may still keep the promise.
-AIM = 1e-7
-_ENOUGH = 2e-5
-_LARGE = 1e-2  # for `Result.gap`, which errs on the high side
 
 
 class Rounding(NamedTuple):
@@ -35,7 +30,7 @@ class Rounding(NamedTuple):
     @property
     def floor(self) -> jax.Array:
         """A decrement below this is only rounding."""
-        return self.working / 400
+        return self.working * (SETTINGS.rounding_cost / 10)
 
     @staticmethod
     def of(objective: FiniteSum, metric: Metric, anchor: Survey, origin: PyTree) -> "Rounding":
@@ -86,7 +81,12 @@ class Evidence(NamedTuple):
         shown = -slope
         if objective.may_have_saddles:
             shown = xp.fmax(shown, anchor.value - found.end.value - change)
-        measured = slope, found.tally.gain > 2 * xp.maximum(shown, 0), origin_value, variation
+        measured = (
+            slope,
+            found.tally.gain > SETTINGS.spurious_gain * xp.maximum(shown, 0),
+            origin_value,
+            variation,
+        )
         return Evidence(old, anchor, found, penalty, *measured, rounding, n)
 
     @property
@@ -97,12 +97,12 @@ class Evidence(NamedTuple):
     def progress(self) -> jax.Array:
         """f(origin) − f(stage end), less what rounding may add to it."""
         fallen = self.origin_value - self.anchor.value - self.penalty + self.found.tally.gain
-        return xp.fmax(fallen - SUM_ERROR * xp.eps(self.size.dtype) * self.size, 0)
+        return xp.fmax(fallen - SETTINGS.sum_error * xp.eps(self.size.dtype) * self.size, 0)
 
     @property
     def roundoff(self) -> jax.Array:
         """The change in f that rounding alone can make."""
-        return self.found.slack + self.found.spoilt + self.rounding.stored / 40
+        return self.found.slack + self.found.spoilt + self.rounding.stored * SETTINGS.rounding_cost
 
     @property
     def overshot(self) -> jax.Array:
@@ -111,7 +111,9 @@ class Evidence(NamedTuple):
     @property
     def held_back(self) -> jax.Array:
         """Whether the stage gained nearly what the slope at its anchor promised."""
-        return (self.found.tally.length >= 1) & (self.found.tally.gain > -0.9 * self.slope)
+        return (self.found.tally.length >= 1) & (
+            self.found.tally.gain > -SETTINGS.held_back * self.slope
+        )
 
     @property
     def scale(self) -> jax.Array:
@@ -125,7 +127,7 @@ class Evidence(NamedTuple):
         start there is too much, and the objective's size or its examples' disagreement caps it.
         """
         # Examples that agree to within rounding, as a single one does, give no scale.
-        none = xp.minimum(100 * self.rounding.working, 1e-6 * self.size)
+        none = xp.minimum(100 * self.rounding.working, SETTINGS.agreement * self.size)
         agree = (self.variation <= none) | (self.n == 1)
         variation = xp.where(agree, self.size, self.variation)
         progress = xp.fmax(self.progress, variation * (least / (2.0 * self.n)))
@@ -173,17 +175,22 @@ def verdict(
     gained &= ~evidence.spurious
     failures = xp.where(gained | left.rented, 0, old.failures + ~may_gain)
 
-    vanished = _fits_exactly(evidence, decrement, left.rented) | has_faded(evidence, 1e-9)
+    vanished = _fits_exactly(evidence, decrement, left.rented) | has_faded(evidence, SETTINGS.faded)
     # A rented P may come this far in one stage, and says nothing of the curvature there.
-    vanished &= negated(left.rented) | (evidence.found.tally.gain <= 1e-3 * evidence.progress)
-    # A warm start at the limit of precision is judged against a hundredth of an example's variance.
-    unit = evidence.relative_to(max(1, evidence.n / optax.tree.size(evidence.anchor.params) / 100))
-    small, spent = gap <= _LARGE * unit, vanished | has_faded(evidence, AIM)
-    near = (left.gap <= AIM * scale) & (small | spent | doubt)
+    vanished &= negated(left.rented) | (
+        evidence.found.tally.gain <= SETTINGS.last_gain * evidence.progress
+    )
+    unit = evidence.relative_to(
+        max(1, evidence.n / optax.tree.size(evidence.anchor.params) / SETTINGS.warm_variance)
+    )
+    small, spent = gap <= SETTINGS.large_gap * unit, vanished | has_faded(evidence, SETTINGS.aim)
+    near = (left.gap <= SETTINGS.aim * scale) & (small | spent | doubt)
     # The loss is itself evaluated with rounding, which hides a part of the gap.
-    bound = xp.where(near, left.gap, left.bound) + evidence.rounding.stored / 800
+    bound = xp.where(near, left.gap, left.bound) + evidence.rounding.stored * (
+        SETTINGS.rounding_cost / 20
+    )
     bound += evidence.found.spoilt / 3
-    vouched = (spent | (small & (bound <= _ENOUGH * unit))) & ~doubt & may_stop
+    vouched = (spent | (small & (bound <= SETTINGS.promise * unit))) & ~doubt & may_stop
     ends = ((near | vanished) & may_stop) | (failures >= left.patience)
     ends &= vouched | negated(left.rented)
     ending = xp.where(vouched, Status.CONVERGED.value, Status.STALLED.value)
@@ -198,11 +205,10 @@ def _fits_exactly(evidence: Evidence, decrement: jax.Array, rented: Scalar) -> j
         evidence.rounding.working,
         evidence.rounding.explained,
     )
-    resolved = (rounding <= 1e-7 * explained) | (size <= rounding / 8)
+    resolved = (rounding <= SETTINGS.resolved * explained) | (size <= rounding / 8)
     warm = (evidence.progress <= 100 * rounding) & (decrement <= rounding) & negated(rented)
-    warm &= rounding <= 4 * evidence.rounding.at_origin  # or else its own steps have blurred it
-    # One parameter's last digit may be worth more than real misfit, which the others would feel.
-    warm &= (size <= 1e-6 * explained) | (explained <= rounding)
+    warm &= rounding <= SETTINGS.warm_rounding * evidence.rounding.at_origin
+    warm &= (size <= SETTINGS.warm_misfit * explained) | (explained <= rounding)
     fallen = size <= 1e-8 * evidence.progress
     return (size == 0) | ((size <= 100 * rounding) & resolved & (warm | fallen))
 

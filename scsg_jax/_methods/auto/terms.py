@@ -9,15 +9,15 @@ from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import norm_1, select
 from scsg_jax._basics.tree import Scalar
 from scsg_jax._curvature.fit import Fit
-from scsg_jax._methods.auto.plan import ITERATIONS, LOOSE, Plan
+from scsg_jax._methods.auto.plan import ITERATIONS, Plan
 from scsg_jax._methods.auto.state import AutoState
 from scsg_jax._objective.finite_sum import FiniteSum
+from scsg_jax._settings import SETTINGS
 
 _MOST_ITERATIONS = 512
 _MOST_OPERATIONS = 2**33  # in a stage, since it cannot be interrupted: a few seconds
 _FIRST_GAIN = 0.3  # for a rented P, whose size is a guess; a longer step may land on a plateau
 _LONGER = 1 / 6  # a late stage adds this share to a run, so that a high price takes few stages
-_NEARBY = 1e-2  # `Terms.reach`
 
 
 class Terms(NamedTuple):
@@ -55,7 +55,11 @@ def terms_for(
     """`spent` is the run's gradient passes so far."""
     stretch, most = state.steps.stretch, most_iterations(objective.size * objective.cost.gradient)
     # Far from the minimum, a weak direction's slope is lost among others, and it seems flat.
-    reach = math.inf if plan.iterations == 1 else xp.where(fit.quality.singular, _NEARBY, math.inf)
+    reach = (
+        math.inf
+        if plan.iterations == 1
+        else xp.where(fit.quality.singular, SETTINGS.nearby, math.inf)
+    )
     if plan.exact:
         allowance: Scalar = min(plan.iterations, most)
         if allowance > 1 and plan.rented is None and objective.may_have_saddles:
@@ -69,9 +73,9 @@ def terms_for(
     if plan.rented is None:
         return bought
 
-    slack = LOOSE if plan.exact else plan.slack
+    slack = SETTINGS.slack if plan.exact else plan.slack
     allowance = xp.clip(spent * _LONGER, ITERATIONS, most)
-    rented = Terms(True, False, allowance, False, 0, _FIRST_GAIN, _NEARBY, slack)
+    rented = Terms(True, False, allowance, False, 0, _FIRST_GAIN, SETTINGS.nearby, slack)
     if not plan.rented.whole:  # a new diagonal would be worth less than the pairs
         unspent = (plan.price - spent) * objective.size / xp.real(state.batch.size)
         allowance = xp.clip(unspent, ITERATIONS / 2, xp.minimum(2 * ITERATIONS * stretch, most))

@@ -1,0 +1,196 @@
+"""The thresholds by which `auto` decides, each with its reason and the test that needs it.
+
+`python -m benchmarks rules` switches each one off in turn. Sizes of samples and bounds on memory
+follow from the machine, and stand beside the code that they size.
+"""
+
+import dataclasses
+from math import inf
+from typing import Any
+
+
+def rule(value: float, *, off: float, test: str | None = None) -> Any:
+    """With the value `off` the rule has no effect, or a wrong one, and the `test` fails."""
+    return dataclasses.field(default=value, metadata={"off": off, "test": test})
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """docs/auto.md defines the symbols. The name of a test lacks its prefix `test_`."""
+
+    # -- Stopping. A gap is a share of the scale S.
+
+    # A run aims far below the 1e-4 that `CONVERGED` promises, since the gap is only estimated.
+    aim: float = rule(1e-7, off=1e-3)
+    # A run that rounding stops short of its aim is `CONVERGED` if it can vouch for this.
+    promise: float = rule(2e-5, off=inf)
+    # A `Result.gap` above this, though it errs on the high side, rules `CONVERGED` out.
+    large_gap: float = rule(1e-2, off=inf)
+    # The aims that the gap may come to, if all of it lies in the flattest direction.
+    certainty: float = rule(500, off=1e30)
+    # The aims that the likely gap may come to.
+    slack: float = rule(50, off=1e5)
+    # The same under the whole Hessian, whose last step is cheap.
+    whole_slack: float = rule(5, off=50)
+    # The same for fixed effects or a wide model: a twentieth of a standard error on 10⁶ rows.
+    fine_slack: float = rule(0.05, off=50)
+    # The same on small data, where six digits cost little.
+    small_slack: float = rule(5e-6, off=50)
+    # The ratio of gain to decrement, either way, up to which the Hessian is believed.
+    believed: float = rule(1.5, off=1e9)
+    # The factor on what a Newton step had to gain, if it gained more or was cut short.
+    disbelief: float = rule(1e4, off=1)
+    # A rented or singular P vouches only after a stage that gained less than this.
+    nearby: float = rule(1e-2, off=inf)
+    # The least eigenvalue of P⁻¹H that is assumed for a large model.
+    assumed_curvature: float = rule(1e-6, off=1)
+    # The same for a rented matrix, which has the Hessian's weak directions.
+    fisher_curvature: float = rule(1e-3, off=1e3)
+    # Rounding the parameters raises the objective by about this share of R.
+    rounding_cost: float = rule(1 / 40, off=1e-12)
+    # A gain over this times what the first slope allows is made of rounding errors.
+    spurious_gain: float = rule(2, off=inf)
+    # Examples whose V is below this share of the loss, and of rounding, give no scale.
+    agreement: float = rule(1e-6, off=0)
+    # A warm start at the limit of precision is judged by an example's variance over this.
+    warm_variance: float = rule(100, off=inf)
+    # A loss that falls this far along with its curvature has no minimum, as on separable data.
+    faded: float = rule(1e-9, off=1e-7)
+    # Under a rented P, a loss has not vanished in a stage that made over this of the progress.
+    last_gain: float = rule(1e-3, off=inf)
+    # A fit is exact only if R is below this share of what the parameters explain.
+    resolved: float = rule(1e-7, off=inf)
+    # Likewise the loss of a warm start, or one coarse parameter would excuse real misfit.
+    warm_misfit: float = rule(1e-6, off=inf)
+    # If R has grown by more since the start, the run's own steps have blurred the loss.
+    warm_rounding: float = rule(4, off=inf)
+    # The share of its size by which a raw column must vary for a diagonal P to see it.
+    rough_column: float = rule(1e-2, off=0)
+    # The same if P centres or whitens it.
+    fine_column: float = rule(1e-4, off=0)
+    # The same if levels can cancel it. A century of years varies that much.
+    column_beside_levels: float = rule(0.05, off=1e-4)
+    # Beside a variance inflation factor this large, a flat direction may be a real one.
+    inflation: float = rule(3e3, off=inf)
+
+    # -- The line search, and L-BFGS.
+
+    # The rounding error of a mean loss, in ε. Within it, slopes tell the rise better.
+    sum_error: float = rule(100, off=0)
+    # A rise this share of the loss outside its slopes' range is taken for rounding.
+    lost_digits: float = rule(0.01, off=0)
+    # Shorter steps in a row, after which a stage stays where it is.
+    most_refusals: int = rule(7, off=0)
+    # Armijo's constant under a rented P, which may be small enough to reach a plateau.
+    sufficient_gain: float = rule(0.1, off=0)
+    # The sampling errors by which a batch must show that a point beats the run's start.
+    convincing: float = rule(3, off=-1e30)
+    # Once a stage has cut its decrement to this share, P is worth fitting again.
+    stale: float = rule(1e-3, off=0)
+    # The random part of a first step under a rented P, which breaks a symmetric start.
+    kick: float = rule(0.05, off=0)
+
+    # -- The estimate of the gap, set to cover 95% of seeds, and the batch that it calls for.
+
+    # The 95% point of a batch's gap over its mean is 1 + this / √tr(P⁻¹H).
+    quantile: float = rule(3.3, off=0)
+    # B draws may miss a share of 3/B, which may lose 3 times what the rest has gained.
+    unseen_class: float = rule(9, off=0)
+    # The margin on what rare levels hide, whose estimate is right on average.
+    rare_levels: float = rule(2, off=0)
+    # Up to this leverage, V/2B predicts a batch's gap on real tables.
+    harmless_leverage: float = rule(0.01, off=inf)
+    # Kish's effective sample size, below which a variance is not trusted.
+    least_effective: float = rule(256, off=0)
+    # The ratio of gain to decrement up to which no class fades. An exponential tail has 1.26.
+    quadratic: float = rule(1.15, off=2)
+    # A step that gains this share of what its slope promised was ended only by damping.
+    held_back: float = rule(0.9, off=1e30)
+    # A gain below this share of S is too rough to compare with its slope.
+    slight_gain: float = rule(1e-4, off=0)
+    # The margin on what a second Newton step would gain, since curvature may have faded.
+    second_step: float = rule(4, off=0.01)
+    # More of it, for each share of its decrement that the first step left.
+    far_step: float = rule(200, off=0)
+    # The margin on the decrement of a Hessian that did not hold, since the run may crawl.
+    astray: float = rule(100, off=0.01)
+    # The gains of a stage of inner steps that slow directions may still hold.
+    hidden_gains: float = rule(10, off=0)
+    # The same if P knows nothing of the loss. With rare levels it has been 70.
+    hidden_without_layers: float = rule(100, off=10)
+    # Of the batch, unless a requested gap tells better.
+    growth: float = rule(4, off=1e6)
+    # The margin by which a batch aims below a requested gap.
+    ahead: float = rule(1.45, off=1)
+    # With this margin, a stage that fails on unlimited copies cannot blame its batch.
+    ample: float = rule(20, off=inf)
+    # The rows that are read in order in the time that one scattered row takes.
+    scattered_cost: int = rule(8, off=1)
+
+    # -- Rent or buy.
+
+    # The passes for which a run rents at least, since an easy problem may need as many.
+    least_price: float = rule(24, off=0)
+    # This leaves most of the default budget to the better P.
+    most_rented_stages: int = rule(50, off=2**30)
+    # Slow stages that a uniform sample is forgiven, since a survey costs about as much.
+    uniform_fits: int = rule(3, off=0)
+
+    # -- Damping.
+
+    # The secant term of a large model. One flat example then predicts at most twice its loss.
+    secant: float = rule(0.25, off=1e-9)
+    # That of a Newton step, for μ = 1.
+    newton_secant: float = rule(0.05, off=0)
+    # By which μ rises after a bad stage, and falls after a good one.
+    damping_factor: float = rule(8, off=1)
+    # That damp inner steps, for μ = 1. On MNIST, 20 overshoot and 2,000 are slow.
+    added_examples: float = rule(300, off=0)
+    # The share of what the examples' curvatures cancel, that damps an indefinite Hessian.
+    cancelled_curvature: float = rule(0.3, off=0)
+    # The typical loss is at most this times a mean that outliers hardly move.
+    outliers: float = rule(100, off=1e30)
+
+    # -- Inner steps.
+
+    # The reach over b / tr(P⁻¹H). From about 1 on, the steps are unstable.
+    noise_margin: float = rule(0.6, off=100)
+    # The most that a squared step may be, over the recent ones.
+    spike: float = rule(9, off=1e30)
+    # A stage that leaves more of its decrement was too short.
+    slow_stage: float = rule(0.4, off=1e3)
+
+    # -- Curves.
+
+    # Of the objective: a Levenberg–Marquardt step that predicts less is left to the Hessian.
+    marquardt_aim: float = rule(1e-8, off=1e-2)
+    # In a first stage. Later ones may double the cost of the run.
+    marquardt_steps: int = rule(32, off=512)
+    # A direction is lost if doubling the parameters along it changes less of the loss.
+    lost_direction: float = rule(1e-8, off=0)
+    # It is a plateau if another point has more directions above this.
+    felt_direction: float = rule(1e-4, off=1e30)
+    # With R above this share of the loss, the Hessian may miss a curved valley.
+    coarse_rounding: float = rule(1e-5, off=inf)
+    # A Gauss–Newton decrement above this share of the loss overrules the Hessian's.
+    unfinished_valley: float = rule(5e-4, off=inf)
+
+    # -- Models of the curvature.
+
+    # The share of the mean priority that every example gets, since curvature moves.
+    priority_floor: float = rule(0.3, off=1e6)
+    # One below this many errors of the largest is measured again.
+    weak_eigenvalue: float = rule(100, off=0)
+    # One below this many ε² of the largest counts as 0.
+    flat_eigenvalue: float = rule(16, off=1e-6)
+    # An entry of a step below this many ε of the largest is rounding, and is dropped.
+    solve_error: float = rule(16, off=0)
+    # The largest curvature outside a block's subspace, over the mean there.
+    outside_subspace: float = rule(4, off=1)
+    # The least eigenvalue of P⁻¹H beside one factor, with room for the damping.
+    one_factor_curvature: float = rule(0.1, off=1e3)
+    # The same once crossed factors are factored, with room for hashed links.
+    crossed_curvature: float = rule(0.01, off=1e3)
+
+
+SETTINGS = Settings()
