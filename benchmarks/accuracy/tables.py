@@ -105,8 +105,11 @@ def solver(model: Model, way: str) -> Callable[..., sj.Result]:
     def by_hand(params, example):
         return BY_HAND[kind](params["coef"] @ example[0] + params["intercept"], example[1])
 
+    def in_a_loop(params, example):  # where no layers are found
+        return jax.lax.scan(lambda _, __: (by_hand(params, example), None), 0.0, length=1)[0]
+
     penalty = on_coefficients(model.l1, model.l2) if model.l1 or model.l2 else None
-    loss = by_hand if way == "by hand" else ready
+    loss = {"ready-made": ready, "by hand": by_hand, "in a loop": in_a_loop}[way]
     return functools.partial(sj.minimize, loss, ready.init(data), data, penalty=penalty)
 
 
