@@ -83,6 +83,8 @@ class Settings:
     most_refusals: int = rule(7, off=0)
     # Armijo's constant under a rented P, which may be small enough to reach a plateau.
     sufficient_gain: float = rule(0.1, off=0)
+    # Of the objective: the most that a first step may predict under a rented P.
+    first_gain: float = rule(0.3, off=inf)
     # The sampling errors by which a batch must show that a point beats the run's start.
     convincing: float = rule(3, off=-1e30)
     # Once a stage has cut its decrement to this share, P is worth fitting again.

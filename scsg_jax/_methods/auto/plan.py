@@ -32,9 +32,7 @@ _FREE_PASSES, _FREE_OPERATIONS = 2, 2**25  # a P that costs less than either is 
 _FITS = 2  # that a run needs after a purchase: one to move by, and one to vouch for the result
 _FEW_LEVELS = 32
 _CHEAP_JACOBIAN = 8  # passes
-_PROBES, _ADMISSION = 4, 30  # a survey's products for each row, and the operations of its reservoir
 ITERATIONS = 8  # in a stage, unless a new P costs more
-_IF_WIDE = 5e-3
 
 
 class Plan(NamedTuple):
@@ -117,13 +115,9 @@ def plan_for(objective: FiniteSum, params: PyTree) -> Plan:
             solver=proximal.by_own_hessian, slack=SETTINGS.whole_slack, inner_until=limit
         )
 
-    slack, layers = (
-        _IF_WIDE if is_wide(objective, params) else SETTINGS.slack,
-        objective.structure.layers,
-    )
-    strict = effects.has_effects(objective)
-    if effects.is_arrow(objective) or (strict and objective.penalty.ridge() is None):
-        slack = min(slack, SETTINGS.fine_slack)
+    layers, strict = objective.structure.layers, effects.has_effects(objective)
+    unheld = effects.is_arrow(objective) or (strict and objective.penalty.ridge() is None)
+    slack = SETTINGS.fine_slack if unheld or is_wide(objective, params) else SETTINGS.slack
     plan = plan._replace(iterations=ITERATIONS, slack=slack, strict=strict)
     scattered = layers is not None and size > _LEAST_ROWS * layers.work  # a row touches too little
     streams = _streams(objective) and not objective.has_gap
@@ -168,8 +162,6 @@ def _renting(objective: FiniteSum, size: int, plan: Plan) -> Plan | None:
     if objective.has_gap and plan.first_batch < n:  # only the Hessian tells a sample's error
         return None
     operations = model.cost(objective, size)
-    if not plan.exact and model.layout.slots:  # each fit needs a survey
-        operations += n * (cost.gradient + _PROBES * cost.product + _ADMISSION)
     passes = operations / (n * cost.gradient)
     # A cheap product shows a regression, whose raw columns iterations seldom get far with.
     regression = objective.structure.linear or cost.product <= cost.gradient

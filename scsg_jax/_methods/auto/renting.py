@@ -15,9 +15,7 @@ from scsg_jax._methods.auto.stopping import Evidence, Remainder
 from scsg_jax._settings import SETTINGS
 from scsg_jax._state import State
 
-_SETTLED = 1e-5  # of the scale: after a stage that gained less, a new Fisher matrix would be alike
 _MOST_CHANGE = 100  # of the size of P in one stage, since a single pair of steps has shown it
-_MISSTEPS = 8  # refused steps in a stage, which show that P has lost track of some curvature
 
 
 def spent(run: State, n: int) -> jax.Array:
@@ -37,16 +35,13 @@ def after_a_stage(
     objective, plan, terms, anchor, _, old, _ = stepper
     if plan.rented is None:
         return adapted
-    now, scale = evidence.found.tally, evidence.scale
+    now = evidence.found.tally
     passes = spent(run, evidence.n) + (now.evaluations + 2) * xp.real(anchor.size) / evidence.n
     dear = (passes >= plan.price) & (now.evaluations >= terms.allowance)
     dear |= run.num_stages >= SETTINGS.most_rented_stages
-    misleads = (now.refusals >= _MISSTEPS) & (5 * now.refusals > now.evaluations)
     stuck = (now.gain <= evidence.roundoff + evidence.rounding.floor) | evidence.spurious
-    refused = (left.gap <= SETTINGS.aim * scale) & (not (objective.has_gap or objective.has_tol))
-    futile = left.futile & (not plan.rented.whole or now.gain <= _SETTLED * scale)
-    at_an_end = (anchor.size == objective.size) & (stuck | refused | futile)
-    buys = goes_on & (dear | misleads | at_an_end)
+    at_an_end = (anchor.size == objective.size) & (stuck | left.futile)
+    buys = goes_on & (dear | at_an_end)
 
     # What the better P keeps for itself stays as it was at the start.
     factor = xp.clip(now.factor, 1 / _MOST_CHANGE, _MOST_CHANGE)

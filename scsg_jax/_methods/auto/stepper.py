@@ -70,9 +70,10 @@ class Stepper(NamedTuple):
         grad = objective.with_ridge(params, anchor.grad)
         change = metric.step(objective, params, grad, 1).change
         decrement = abs(vdot(grad, change)) / 2
-        if self.plan.rented is not None or not self.plan.exact:
-            room = self.terms.first_gain * (anchor.magnitude + objective.penalty.value(params))
-            change = optax.tree.scale(xp.fmin(1, room / decrement).astype(decrement.dtype), change)
+        if self.plan.rented is not None:
+            room = SETTINGS.first_gain * (anchor.magnitude + objective.penalty.value(params))
+            share = xp.where(self.terms.rented, xp.fmin(1, room / decrement), 1)
+            change = optax.tree.scale(share.astype(decrement.dtype), change)
         if self.kicks:
             change = add_scale(change, self.terms.rented, self._kick(decrement, key))
         return Solution(Step(change, add(params, change)), decrement + hidden, excess=hidden)

@@ -16,8 +16,6 @@ from scsg_jax._settings import SETTINGS
 
 _MOST_ITERATIONS = 512
 _MOST_OPERATIONS = 2**33  # in a stage, since it cannot be interrupted: a few seconds
-_FIRST_GAIN = 0.3  # for a rented P, whose size is a guess; a longer step may land on a plateau
-_LONGER = 1 / 6  # a late stage adds this share to a run, so that a high price takes few stages
 
 
 class Terms(NamedTuple):
@@ -29,7 +27,6 @@ class Terms(NamedTuple):
         allowance: The evaluations after which the stage ends.
         grows: Whether a stage that uses over half of those doubles the next one's.
         patience: The evaluations before which a stale P is not worth fitting again.
-        first_gain: The most that the first step may predict, as a share of the objective's size.
         reach: The share of the scale that the stage may gain, if P is to vouch for its end.
         slack: As in `Plan`.
     """
@@ -39,7 +36,6 @@ class Terms(NamedTuple):
     allowance: Scalar
     grows: Scalar
     patience: Scalar
-    first_gain: Scalar
     reach: Scalar
     slack: Scalar
 
@@ -64,18 +60,17 @@ def terms_for(
         allowance: Scalar = min(plan.iterations, most)
         if allowance > 1 and plan.rented is None and objective.may_have_saddles:
             allowance = xp.where(norm_1(fit.downhill) > 0, 1, allowance)  # damping limits that step
-        bought = Terms(False, True, allowance, False, allowance / 2, math.inf, reach, plan.slack)
+        bought = Terms(False, True, allowance, False, allowance / 2, reach, plan.slack)
     else:
         allowance = xp.minimum(xp.maximum(plan.iterations * stretch, 2 * fit.work.iterations), most)
         bought = Terms(
-            False, False, allowance, allowance < most, fit.work.iterations, 2.0, reach, plan.slack
+            False, False, allowance, allowance < most, fit.work.iterations, reach, plan.slack
         )
     if plan.rented is None:
         return bought
 
     slack = SETTINGS.slack if plan.exact else plan.slack
-    allowance = xp.clip(spent * _LONGER, ITERATIONS, most)
-    rented = Terms(True, False, allowance, False, 0, _FIRST_GAIN, SETTINGS.nearby, slack)
+    rented = Terms(True, False, ITERATIONS, False, 0, SETTINGS.nearby, slack)
     if not plan.rented.whole:  # a new diagonal would be worth less than the pairs
         unspent = (plan.price - spent) * objective.size / xp.real(state.batch.size)
         allowance = xp.clip(unspent, ITERATIONS / 2, xp.minimum(2 * ITERATIONS * stretch, most))
