@@ -87,6 +87,8 @@ class Settings:
     first_gain: float = rule(0.3, off=inf)
     # The sampling errors by which a batch must show that a point beats the run's start.
     convincing: float = rule(3, off=-1e30)
+    # A run goes back to its start if a batch shows it worse by this share of the loss.
+    worse_than_start: float = rule(0.01, off=inf)
     # Once a stage has cut its decrement to this share, P is worth fitting again.
     stale: float = rule(1e-3, off=0)
     # The random part of a first step under a rented P, which breaks a symmetric start.

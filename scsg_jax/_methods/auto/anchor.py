@@ -148,8 +148,6 @@ def find(measure: Measurement, here: PyTree, old: AutoState, cached: Survey, due
     """The run's point, unless the batch shows that it is worse than the run's origin."""
     objective, origin, known = measure.objective, measure.guide.origin, old.batch.origin_value
     penalty, new_batch = objective.penalty, measure.size != old.batch.size
-    # On the last stage's own batch, only a point that comes from elsewhere can be worse.
-    margin = xp.where(new_batch, SETTINGS.sum_error * xp.eps(known.dtype), 0.01)
 
     def attempt(loop: tuple[Start, jax.Array]) -> tuple[Start, jax.Array]:
         again = loop[0].readings > 0
@@ -159,7 +157,9 @@ def find(measure: Measurement, here: PyTree, old: AutoState, cached: Survey, due
             new_batch | again, seen.mean("origin_value") + penalty.value(origin), known
         )
         excess = seen.value + penalty.value(params) - value
-        sound = all_finite((seen.value, seen.grad)) & ~(excess > margin * seen.magnitude)
+        sound = all_finite((seen.value, seen.grad)) & ~(
+            excess > SETTINGS.worse_than_start * seen.magnitude
+        )
         return Start(params, seen, value, loop[0].readings + 1), ~sound & ~again
 
     first = Start(here, cached, known, xp.int32(0)), due & (cached.size != measure.size)

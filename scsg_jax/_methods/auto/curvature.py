@@ -25,7 +25,6 @@ from scsg_jax._runtime.control import cond, only_if
 from scsg_jax._sampling.batches import Batch
 
 _ARRAYS: dict[str, Any] = dict.fromkeys(["metric", "diagonal", "downhill"])  # of a `Fit`
-_LET_DOWN = 1e-3  # of its decrement: a stage that gains less could not move along some direction
 
 
 def fit(
@@ -104,17 +103,13 @@ def _whole(
     uniform: Scalar,
     key: jax.Array,
 ) -> Fit:
-    last, secant, if_indefinite = (
-        state.progress,
-        Secant(0 * anchor.power_mean, anchor.power_mean),
-        None,
-    )
+    secant, if_indefinite = (Secant(0 * anchor.power_mean, anchor.power_mean), None)
     if plan.gauss_newton is None:  # or else Levenberg–Marquardt steps have come near
         secant, if_indefinite = (
             damping.newton_secant(state, anchor),
             damping.if_indefinite(state, anchor),
         )
-    failing = (last.failures > 0) | (last.on_all & (last.gain < _LET_DOWN * last.decrement))
+    failing = state.progress.failures > 0
     return model.fit(objective, anchor, batch, key, secant, if_indefinite, uniform, failing)
 
 
@@ -122,12 +117,16 @@ def _for_a_large_model(plan: Plan, state: AutoState, anchor: Survey) -> tuple[Da
     """The damping, the passes that a better P may cost, and whether to measure the max_abs."""
     late: tuple = Damping(damping.newton_secant(state, anchor)), -1, Due()
     if not plan.exact:  # a better P may cost as much as the iterations
-        added = damping.for_iterations(state, anchor, plan.curvature.layout.slots > 0)
+        added = damping.for_iterations(state, anchor)
         late = added, plan.iterations * state.steps.stretch, Due(new_batch=False)
     if plan.inner_until is None:
         return late
-    in_doubt = (anchor.size != state.batch.size) | (state.curvature.damping > 1)
-    early = damping.for_inner_steps(state, anchor), -1, Due(in_doubt, state.progress.overshoots > 0)
+    new_batch = anchor.size != state.batch.size
+    early = (
+        damping.for_inner_steps(state, anchor),
+        -1,
+        Due(new_batch, state.progress.overshoots > 0),
+    )
     return select(state.steps.handed_over, late, early) if plan.hands_over else early
 
 

@@ -8,11 +8,9 @@ from scsg_jax._methods.auto.state import AutoState
 from scsg_jax._objective.derivatives import Secant
 from scsg_jax._settings import SETTINGS
 
-_FOR_ITERATIONS = 30  # examples that are added for μ = 1, if P rests on a sample
-
 
 def newton_secant(state: AutoState, anchor: Survey) -> Secant:
-    share = SETTINGS.newton_secant * xp.maximum(state.curvature.damping, 1e-6)
+    share = SETTINGS.newton_secant * state.curvature.damping
     return Secant(share.astype(anchor.power_mean.dtype), 0.01 * anchor.power_mean)
 
 
@@ -20,17 +18,15 @@ def if_indefinite(state: AutoState, anchor: Survey) -> Scalar:
     """The damping of an indefinite Hessian. It fades, or it would hide a weak direction's gain."""
     decrement = state.progress.decrement
     unsettled = xp.where(decrement > 0, 10 * xp.sqrt(decrement / anchor.typical_loss), 1)
-    share = SETTINGS.cancelled_curvature * xp.minimum(
-        xp.minimum(unsettled, 1), 1e9 * state.curvature.damping
-    )
-    return share.astype(anchor.typical_loss.dtype)
+    share = SETTINGS.cancelled_curvature * xp.minimum(unsettled, 1)
+    return xp.asarray(share, anchor.typical_loss.dtype)
 
 
-def for_iterations(state: AutoState, anchor: Survey, sampled: bool) -> Damping:
+def for_iterations(state: AutoState, anchor: Survey) -> Damping:
     mu = state.curvature.damping
     return Damping(
         Secant(SETTINGS.secant * xp.clip(mu, 0.1, 1), anchor.typical_loss),
-        added_share=mu * (_FOR_ITERATIONS if sampled else 1) / xp.real(anchor.size),
+        added_share=mu / xp.real(anchor.size),
     )
 
 

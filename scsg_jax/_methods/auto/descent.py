@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 
 from scsg_jax._basics import xp
-from scsg_jax._basics.algebra import mul, norm_1, ravel, select
+from scsg_jax._basics.algebra import ravel, select
 from scsg_jax._basics.tree import PyTree, Scalar, strong
 from scsg_jax._curvature.metric import Step
 from scsg_jax._curvature.solvers.lbfgs import Pairs
@@ -45,8 +45,7 @@ class Found(NamedTuple):
     params: PyTree  # as the user's dtypes store them
     end: Survey  # of the batch there
     tally: Tally
-    slack: jax.Array  # the rise that rounding can cause
-    spoilt: jax.Array  # the rise that it has caused, after the tally was taken
+    spoilt: jax.Array  # the rise that rounding has caused, after the tally was taken
 
 
 class Iterations(NamedTuple):
@@ -90,13 +89,7 @@ def descend(
         may_extend: Whether the step may grow while the objective goes on falling steeply.
         due: False skips it all.
     """
-    penalty, dtype, (change, unravel) = objective.penalty, anchor.value.dtype, ravel(step.change)
-    # Where a penalty or a constraint holds the loss on a slope, rounding has a first-order cost.
-    slack = xp.zeros((), dtype)
-    if not penalty.is_elastic_net():
-        leverage = norm_1(mul(anchor.grad, anchor.params))
-        slack = (4 * xp.eps(dtype) * (leverage + penalty.value(anchor.params))).astype(dtype)
-
+    dtype, (change, unravel) = anchor.value.dtype, ravel(step.change)
     centre = Centre() if objective.centre.rounds_coarsely else objective.centre
 
     def gradient(seen: Survey) -> jax.Array:
@@ -113,12 +106,12 @@ def descend(
         move = ravel(new.params)[0] - ravel(old.params)[0]
         rise, slope, end_slope = rise_along(objective, old, new, move)
         wanted = 0 if iterations is None else iterations.least_share * xp.fmin(slope, 0)
-        good, first = rise <= slack + wanted, was.evaluations == 0
+        good, first = rise <= wanted, was.evaluations == 0
         params, end = choose(good, (params, new), (loop.params, old))
 
         # A shorter length is the minimum of a parabola, kept within bounds.
         extending, shrink = was.trying > 1, xp.fmin(xp.fmax(slope / (2 * (slope - rise)), 0.1), 0.5)
-        shortens = ~good & ~extending & (slope < -slack) & (was.in_a_row < SETTINGS.most_refusals)
+        shortens = ~good & ~extending & (slope < 0) & (was.in_a_row < SETTINGS.most_refusals)
         steep = end_slope < xp.where(first, _STEEP * slope, 0)
         extends = may_extend & good & steep & (first | extending) & (was.trying < _LONGEST)
         now = was._replace(
@@ -159,7 +152,7 @@ def descend(
     tally = none._replace(trying=one, going=due, decrement=decrement, recent=decrement, factor=one)
     loop = _Loop(here, anchor, ravel(step.point)[0], change, strong(tally, none), pairs, solved)
     loop = while_loop(lambda loop: loop.tally.going, one_round, loop)
-    return Found(loop.params, loop.end, loop.tally, slack, 0 * slack)
+    return Found(loop.params, loop.end, loop.tally, 0 * one)
 
 
 def rise_along(

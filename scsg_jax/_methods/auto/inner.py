@@ -168,7 +168,7 @@ def review(
     reach = xp.real(steps.inner_steps) * steps.step_size / (1 - steps.momentum)
     share, overshot = fit.quality.least * reach, evidence.overshot
     exposure = xp.minimum(100 * share, 1)  # for the margin between the aim and the promise
-    hidden = xp.maximum(abs(now.whole_rise) - evidence.found.slack, 0) / exposure
+    hidden = abs(now.whole_rise) / exposure
     remainder = Remainder(
         gap=xp.maximum(hidden, decrement) / 10,
         bound=xp.maximum(decrement, now.gain) * 100 * fit.quality.overdamping,

@@ -25,7 +25,7 @@ Solver = Callable[[FiniteSum, Survey, Metric, AutoState], Solution]
 def by_admm(objective: FiniteSum, anchor: Survey, metric: Metric, state: AutoState) -> Solution:
     params, nonsmooth = anchor.params, objective.penalty.nonsmooth()
     assert isinstance(metric, Hessian) and nonsmooth is not None
-    negligible = metric.rounding(params) / 100 + 1e-8 * state.progress.decrement
+    negligible = metric.rounding(params) / 100
     found = admm.solve(
         nonsmooth, metric, params, objective.with_ridge(params, anchor.grad), negligible
     )

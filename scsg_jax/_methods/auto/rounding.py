@@ -61,4 +61,4 @@ def stored(
     point = objective.centre.to_local(params)
     cost = norm_sq(metric.unscaled(sub(point, found.end.params))) / 2
     end = when(cost > 0, lambda x: look(x.params), found.end._replace(params=point))
-    return found._replace(params=params, end=end, spoilt=cost.astype(found.slack.dtype))
+    return found._replace(params=params, end=end, spoilt=cost.astype(found.spoilt.dtype))

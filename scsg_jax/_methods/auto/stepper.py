@@ -27,7 +27,6 @@ from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._settings import SETTINGS
 
 _UNDAMPED = 1e-3  # below this μ, a step that falls short shows a loss whose curvature fades
-_CALM = 0.15  # a step that leaves less of its decrement had a good enough sample for its Hessian
 
 
 class Left(NamedTuple):
@@ -202,11 +201,9 @@ class Stepper(NamedTuple):
             measured = left.certain * (
                 SETTINGS.second_step + SETTINGS.far_step * xp.fmin(rate, 0.1)
             )
-            guess = most * xp.where(
-                most > 40 * evidence.roundoff, SETTINGS.astray, SETTINGS.astray / 10
+            own = (
+                xp.where(xp.isfinite(left.certain), measured, SETTINGS.astray * most) + first.excess
             )
-            guess = xp.where(left.held, now.gain / 10, guess)
-            own = xp.where(xp.isfinite(left.certain), measured, guess) + first.excess
             near, unfinished = xp.fmin(near, had), xp.where(terms.exact, own, unfinished)
         # A run that has not moved has had no kick either.
         unkicked = both(both(self.kicks, terms.rented), evidence.progress < scale / 10)
@@ -235,20 +232,19 @@ class Stepper(NamedTuple):
             rented=terms.rented,
             futile=left.is_futile(scale, evidence.rounding) | unkicked,
         )
-        calm = left.held & (left.certain <= xp.maximum(_CALM * decrement, SETTINGS.aim * scale))
-        return remainder, self._adapted(evidence, rate, calm, grows)
+        return remainder, self._adapted(evidence, rate, left.held, grows)
 
-    def _adapted(self, evidence: Evidence, rate: Scalar, calm: Scalar, grows: Scalar) -> AutoState:
+    def _adapted(self, evidence: Evidence, rate: Scalar, held: Scalar, grows: Scalar) -> AutoState:
         """As in a trust-region method: bolder after steps that held, more careful after cuts."""
         now, exact, (_, curvature, steps, _) = evidence.found.tally, self.terms.exact, self.state
-        cut, rough = evidence.overshot & (now.length < 0.4), 4 * now.refusals > now.evaluations
+        cut, rough = evidence.overshot, 4 * now.refusals > now.evaluations
         bolder = xp.where(
             exact & (now.length < 1), 1, xp.fmax(xp.fmin(rate, 1 / SETTINGS.damping_factor), 1e-3)
         )
         damping = curvature.damping * xp.where(
             xp.where(exact, cut, rough), SETTINGS.damping_factor, bolder
         )
-        fits = xp.maximum(curvature.uniform_fits - ~calm, 0)
+        fits = xp.maximum(curvature.uniform_fits - ~held, 0)
         sound = isinstance(self.plan.curvature, Whole) and negated(self.fit.quality.singular)
         fits = sound * xp.where(self.anchor.size < evidence.n, SETTINGS.uniform_fits, fits)
         stretch = steps.stretch * xp.where(grows, 2, 1)

@@ -104,7 +104,7 @@ def _if_convincing(stepper: Stepper, start: Start, found: Found) -> Found:
     first = state.progress.decrement.astype(none.dtype)
     tally = found.tally._replace(gain=none, length=none, taken=none, decrement=first, recent=first)
     convinces = (end.size == objective.size) | (progress > SETTINGS.convincing * error)
-    return choose(convinces, found, Found(start.params, start.anchor, tally, found.slack, none))
+    return choose(convinces, found, Found(start.params, start.anchor, tally, none))
 
 
 def review(stepper: Stepper, proposal: Proposal, evidence: Evidence) -> tuple[Remainder, AutoState]:

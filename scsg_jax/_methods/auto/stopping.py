@@ -102,7 +102,7 @@ class Evidence(NamedTuple):
     @property
     def roundoff(self) -> jax.Array:
         """The change in f that rounding alone can make."""
-        return self.found.slack + self.found.spoilt + self.rounding.stored * SETTINGS.rounding_cost
+        return self.found.spoilt + self.rounding.stored * SETTINGS.rounding_cost
 
     @property
     def overshot(self) -> jax.Array:
