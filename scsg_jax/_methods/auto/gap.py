@@ -21,9 +21,7 @@ from scsg_jax._settings import SETTINGS
 from scsg_jax._state import State
 
 _LEAST_RATE, _MOST_RATE = 1 / 3, 0.95  # allowed for the share of the gap that a stage leaves
-_MARGIN = 1.5  # on a geometric series, whose rate worsens as the easy directions finish
 _LEAST_GROWTH, _MOST_GROWTH = 1.5, 32  # that a requested gap may call for
-_NEARLY_ALL = 0.6
 
 
 class Gap(NamedTuple):
@@ -115,7 +113,7 @@ def series(
         if objective.structure.linear or objective.structure.layers
         else SETTINGS.hidden_without_layers
     )
-    return scale * xp.maximum(_MARGIN * rate / (1 - rate), xp.minimum(hidden, most))
+    return scale * xp.maximum(rate / (1 - rate), xp.minimum(hidden, most))
 
 
 def batch_size(run: State, old: AutoState, first: int, n: int, request: Scalar) -> jax.Array:
@@ -130,7 +128,7 @@ def batch_size(run: State, old: AutoState, first: int, n: int, request: Scalar) 
     growth = xp.fmax(SETTINGS.ahead * old.batch.sampling_gap / request, _LEAST_GROWTH)
     growth = xp.where(growth < _MOST_GROWTH, growth, SETTINGS.growth)
     wanted = xp.real(last) * growth
-    size = xp.where(wanted < _NEARLY_ALL * n, xp.round(wanted).astype(xp.int32), n)
+    size = xp.where(wanted < n / 2, xp.round(wanted).astype(xp.int32), n)
     size = xp.where(old.batch.sampling_gap == 0, last, size)
     passes = counter.to_passes(run.examples, n, xp.float32) + xp.real(size) * (3 / n)
     near = (passes > 1) | ((old.curvature.uniform_fits > 0) & (size > n // SETTINGS.scattered_cost))

@@ -30,7 +30,7 @@ from scsg_jax._settings import SETTINGS
 
 PRODUCTS = POWER_ITERATIONS  # with the Hessian of a minibatch, that set the steps of a stage
 _MODEST = 1e-2  # of a typical loss: a stage that gains less is after the last digits
-_LEAST_STEPS = 16
+_LEAST_STEPS, _USUAL_STEPS = 16, 64
 
 
 class Steps(NamedTuple):
@@ -132,11 +132,11 @@ def _settings(
     """Curvature bounds one step, and noise bounds the reach: the step with its momentum."""
     old, dtype = state.steps, anchor.value.dtype
     reach = old.trust * SETTINGS.noise_margin * b / xp.maximum(seen.trace, 1)
-    step_size = xp.minimum(old.trust / xp.maximum(seen.largest, 0.25), reach)
+    step_size = xp.minimum(old.trust / xp.maximum(seen.largest, 1), reach)
 
     # Draw as many examples as the batch has, but take enough steps to get somewhere, and no more
     # than solve the batch's problem many times over.
-    steps = xp.maximum(xp.real(anchor.size) / b, xp.minimum(64, 8 / step_size))
+    steps = xp.maximum(xp.real(anchor.size) / b, _USUAL_STEPS)
     steps = xp.maximum(xp.minimum(steps, 30 / step_size), _LEAST_STEPS)
 
     rate = xp.where(
@@ -173,7 +173,7 @@ def review(
         gap=xp.maximum(hidden, decrement) / 10,
         bound=xp.maximum(decrement, now.gain) * 100 * fit.quality.overdamping,
         unfinished=gap.series(objective, evidence, decrement, reach, 1 / (2 * share)),
-        quadratic=(now.length == 1) & (now.gain <= 1.3 * decrement),
+        quadratic=(now.length == 1) & (now.gain <= 2 * decrement),
         least_gain=10 * SETTINGS.aim * exposure,
         patience=4,
     )
@@ -184,10 +184,9 @@ def review(
     relief = xp.where(finishing, xp.clip(fit.quality.overdamping, 1, 1e3), relief)
     damping = state.curvature.damping * xp.where(overshot, 2, 1 / relief)
     trust = steps.trust * xp.where(overshot, xp.where(now.length > 0.05, 1 / 2, 1 / 8), 1.5)
-    stretch = xp.maximum(steps.stretch * xp.where(overshot, 1 / 2, 1), 1)
     return remainder, state._replace(
         curvature=state.curvature._replace(damping=damping),
-        steps=steps._replace(trust=trust, stretch=stretch),
+        steps=steps._replace(trust=trust),
     )
 
 
