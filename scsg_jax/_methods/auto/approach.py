@@ -82,11 +82,6 @@ def after_a_stage(
     evidence: Evidence, left: Remainder, moved: Scalar, state: AutoState
 ) -> AutoState:
     """They are due again if the run has `moved` by other means, or Newton's step was no guide."""
-    gain, last = evidence.found.tally.gain, evidence.old.progress
-    far = ~left.quadratic & (
-        xp.fmax(state.progress.decrement, gain) > marquardt.NEAR * evidence.size
-    )
-    far |= last.on_all & (
-        gain > last.gain / 4 + SETTINGS.aim * evidence.scale + evidence.roundoff
-    )  # it crawls
+    left_over = xp.fmax(state.progress.decrement, evidence.found.tally.gain)
+    far = ~left.quadratic & (left_over > SETTINGS.near * evidence.size)
     return state._replace(steps=state.steps._replace(near=~(far | moved)))

@@ -21,8 +21,6 @@ from scsg_jax._runtime.control import choose, while_loop
 from scsg_jax._sampling import prng
 from scsg_jax._settings import SETTINGS
 
-NEAR = 1e-4  # of F: steps that predict less, and converge only linearly, have done their part
-
 
 class Tally(NamedTuple):
     """How the steps have gone so far."""
@@ -41,7 +39,6 @@ class _Loop(NamedTuple):
     best: Seen
     point: jax.Array  # to try next
     basis: jax.Array  # to measure it in
-    least_sizes: jax.Array
     tally: Tally
 
 
@@ -56,6 +53,7 @@ def descend(
     """The best point of at most `allowance`. With the key `kick`, the steps leave any symmetry."""
     (start, unravel), penalty = ravel(params), objective.penalty
     dtype, eps = start.dtype, xp.eps(start.dtype)
+    least_sizes = xp.where(start == 0, 1, abs(start))
 
     def one_round(loop: _Loop) -> _Loop:
         was, old = loop.tally, loop.best.survey
@@ -72,10 +70,7 @@ def descend(
         here, charge = best.survey.params, penalty.value(best.survey.params)
         point, grad = ravel(here)[0], ravel(objective.with_ridge(here, best.survey.grad))[0]
         size = best.survey.magnitude + charge
-        # A parameter that starts at 0 has the size of a move that would double the loss, up to 1.
-        natural = xp.fmin(xp.sqrt(2 * size / xp.diagonal_of(best.matrix)), 1)
-        least = xp.where(first & (start == 0), natural, loop.least_sizes)
-        damped = best.damped(size, damping, xp.maximum(abs(point), least))
+        damped = best.damped(size, damping, xp.maximum(abs(point), least_sizes))
 
         slopes = aim = matmul(damped.basis, grad) / (2 * size)
         if kick is not None:
@@ -86,8 +81,7 @@ def descend(
 
         free = (damped.num_held < 0.5) | (damping <= eps**2)
         idle = (predicted <= SETTINGS.marquardt_aim * size) | (abs(step) <= eps * abs(point)).all()
-        slow = (predicted <= NEAR * size) & (predicted > was.predicted / 4) & ~first
-        done = (idle & (free | ~good)) | (slow & free) | ~xp.isfinite(predicted)
+        done = (idle & (free | ~good)) | ~xp.isfinite(predicted)
         now = Tally(
             going=~done & (was.evaluations + 1 < allowance),
             unfinished=~done,
@@ -98,11 +92,11 @@ def descend(
             growth=xp.where(good, 2, 2 * was.growth),
             predicted=predicted,
         )
-        return _Loop(best, point + step, damped.basis, least, strong(now, was))
+        return _Loop(best, point + step, damped.basis, strong(now, was))
 
     basis, zero = first_basis(start), xp.zeros((), dtype)
     nothing = Survey.blank(params)._replace(params=params)
     tally = Tally(xp.asarray(due), xp.bool_(False), *[zero] * 6)._replace(damping=zero + 1)
-    loop = _Loop(Seen(nothing, basis, basis), start, basis, abs(start), tally)
+    loop = _Loop(Seen(nothing, basis, basis), start, basis, tally)
     loop = while_loop(lambda loop: loop.tally.going, one_round, loop)
     return loop.best.survey, loop.tally
