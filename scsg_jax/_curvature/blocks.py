@@ -24,10 +24,7 @@ from scsg_jax._tracing.views import View
 PLAIN_ROWS = 2048  # in a sample for a subspace
 MOST_OUTPUTS = 64  # beyond this, a subspace for all outputs would hold too few directions to help
 MOST_WHITENED = 2048  # features
-_WHOLE_BLOCKS = 768  # the most parameters of several outputs for which a subspace is everything
 _SUBSPACE, _MOST_RANK = 320, 64  # the parameters in a smaller one, and its most directions
-_SHRINKAGE = 0.01  # the share of an example's mean curvature that every output gets
-_LEAST_GAIN = 0.05  # since an output's gain scales its ridge too
 _READ = 50  # operations in a matrix product that take as long as reading a feature for a gradient
 _CHEAP = 8  # passes
 
@@ -46,8 +43,6 @@ class Shape(NamedTuple):
         cost = (2 * min(rows, n) + width) * width / (_READ * n)
         if outputs == 1 and width <= MOST_WHITENED and cost <= _CHEAP:
             return Shape(width, False, 3 * width)
-        if coupled and outputs * (width + 1) <= _WHOLE_BLOCKS:
-            return Shape(width, outputs > 1, 3 * outputs * (width + 1))
         rank = min(_SUBSPACE // outputs if coupled else _MOST_RANK // 2, _MOST_RANK) - 1
         if width <= rank or width > MOST_WHITENED:
             return Shape(min(rank, width), coupled and outputs > 1, PLAIN_ROWS)
@@ -67,7 +62,6 @@ class Layer(NamedTuple):
     links: Callable[[], jax.Array]  # (b, K, K): likewise for each pair of outputs
     ridge: Scalar  # for each feature
     added: Scalar = 0.0  # likewise: what other uses of the weights add to the diagonal
-    gains: jax.Array | None = None  # (K,): each output's curvature over the average
     centred: bool = True  # whether its bias may move with its weights, if it has one
     exact: Callable[..., tuple] | None = None  # may replace a sparse sample's `column_sums`
 
@@ -96,12 +90,10 @@ def fit_block(
 ) -> Fitted:
     columns, outputs = _columns(layer, sample.survey, damping), len(layer.weights.of(scale))
     subspace, least = None, (layer.ridge * columns.scale * columns.scale).min()
-    gains = xp.ones(outputs, least.dtype) if layer.gains is None else layer.gains.clip(_LEAST_GAIN)
     if shape.rank:
-        own = gains if shape.coupled else None
-        subspace = _subspace(layer, shape, columns, own, sample.spare_passes, key)
-        least /= xp.maximum(subspace.rest.max(), 1)
-    each = xp.ones_like(gains) if shape.coupled else xp.rsqrt(gains)
+        subspace = _subspace(layer, shape, columns, sample.spare_passes, key)
+        least /= xp.maximum(subspace.rest, 1)
+    each = xp.ones(outputs, least.dtype)
     scale = layer.weights.unsigned().replaced(scale, each[:, None] * columns.scale)
     if layer.bias is not None:
         scale = layer.bias.unsigned().replaced(scale, each * xp.rsqrt(columns.mass))
@@ -113,7 +105,7 @@ def fit_block(
         if whole or (layer.bias is not None and layer.centred)
         else SETTINGS.rough_column
     )
-    return Fitted(block, scale, columns.overdamping, least * each.min() ** 2, resolution)
+    return Fitted(block, scale, columns.overdamping, least, resolution)
 
 
 def column_sums(features: Any, masses: jax.Array, units: jax.Array) -> tuple:
@@ -159,7 +151,6 @@ def _subspace(
     layer: Layer,
     shape: Shape,
     columns: _Columns,
-    gains: jax.Array | None,
     spare_passes: Scalar,
     key: jax.Array,
 ) -> Subspace:
@@ -180,7 +171,6 @@ def _subspace(
         )
         if whitening is not None:
             rest = xp.where(whitens, 1, rest)
-        rest = rest if gains is None else rest * gains[:, None]
     else:
         main, ridge = rows, xp.diag(added)
     if layer.bias is not None:
@@ -228,7 +218,7 @@ def _hessian(features: jax.Array, layer: Layer, ridge: jax.Array) -> jax.Array:
     k, j = np.triu_indices(outputs)  # Dᵢ is symmetric
     pair = np.zeros((outputs, outputs), np.int32)
     pair[k, j] = pair[j, k] = np.arange(len(k))
-    links = links[:, k, j] + _SHRINKAGE * layer.masses[:, None] * (k == j)
+    links = links[:, k, j]
     columns = xp.barrier(features.T)  # as in `transposed_times`
     blocks = matmul((links.T[:, None] * columns).reshape(-1, size), features)
     blocks = blocks.reshape(-1, width, width) + ridge * (k == j)[:, None, None]

@@ -108,8 +108,7 @@ def judge(
     flat, values = ((values < floor) | still) & refined, xp.maximum(values, floor)
 
     def hidden_gain(slopes: jax.Array, margin: float, roundoff: Scalar) -> jax.Array:
-        leak = 8 * xp.sqrt(floor * xp.where(flat, 0, slopes**2 / values).sum())
-        roundoff += margin * (eps * (1 + offset / 8) * xp.sqrt(dispersion) + leak)
+        roundoff += margin * eps * (1 + offset / 8) * xp.sqrt(dispersion)
         return xp.where(flat & (abs(slopes) > roundoff), slopes**2 / (2 * values), 0).sum()
 
     # A flat direction that has a slope is real. Rounding hides it, or the sample lacks its rows.

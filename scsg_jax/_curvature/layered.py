@@ -30,7 +30,7 @@ class Subspace:
     basis: jax.Array | None  # (d, r), orthonormal after that; None if r = d
     root: jax.Array  # the inverse of that Hessian is rootᵀ root, for all outputs or for each
     inverse: jax.Array
-    rest: jax.Array  # the curvature outside the subspace: () or (K, 1)
+    rest: jax.Array  # the curvature outside the subspace
 
     def apply(self, weights: jax.Array, bias: jax.Array | None, twice: bool) -> tuple:
         """Multiplies by a square root of the block's inverse, or `twice` by the inverse."""

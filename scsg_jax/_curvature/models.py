@@ -8,10 +8,10 @@ import jax
 import optax
 
 from scsg_jax._basics import xp
-from scsg_jax._basics.algebra import norm_1, pick, select, zeros_like
+from scsg_jax._basics.algebra import norm_1, select, zeros_like
 from scsg_jax._basics.tree import PyTree, Scalar
 from scsg_jax._curvature import arrow, effects, max_abs, saddle
-from scsg_jax._curvature.blocks import DIAGONAL, MOST_WHITENED, PLAIN_ROWS, Shape
+from scsg_jax._curvature.blocks import DIAGONAL, MOST_WHITENED, Shape
 from scsg_jax._curvature.factor import factoring_cost
 from scsg_jax._curvature.fit import Fit
 from scsg_jax._curvature.general import deflate, equilibrate
@@ -98,16 +98,12 @@ class Estimator(NamedTuple):
         fit: `fit(objective, sample, damping, key)`. Beside the fit it gives its resolution: the
             share of its size by which a column must vary for that P to see it.
         rows: How many examples it wants.
-        least_curvature: The smallest eigenvalue of P⁻¹H that is to be reckoned with.
-        whitening_cost: In passes. Short of that, a smaller sample will do.
         needs_max_abs: Whether those of its sample will not do.
         refines: Whether `fit` also takes the `previous` diagonal.
     """
 
     fit: Callable[..., tuple[Fit, float]]
     rows: int
-    least_curvature: float
-    whitening_cost: float | None = None
     needs_max_abs: bool = True
     refines: bool = False
 
@@ -140,7 +136,7 @@ class Partial(NamedTuple):
         remeasure: max_abs.Due = max_abs.ALWAYS,
     ) -> Fit:
         """`spare_passes` is as in `Sample`. A `uniform` sample needs no reservoir."""
-        estimate, _, least_curvature, cost, needs_max_abs, refines = self.estimator
+        estimate, _, needs_max_abs, refines = self.estimator
         sampler_key, sample_key, fit_key = split(key, 3)
         is_raw = objective.structure.row_entries is None and not objective.centre.is_set
         variation = least_variation(objective.data) if is_raw else xp.float32(1)
@@ -148,25 +144,17 @@ class Partial(NamedTuple):
         if not isinstance(spare, int):  # a flat column needs whitening, whatever that costs
             spare = xp.where((variation < SETTINGS.rough_column) & (spare >= 0), xp.inf, spare)
 
-        reservoir: Any = self.layout.slots and _reservoir(
-            objective, seen, self.layout, uniform, sampler_key
-        )
-
-        def draw(count: int) -> Examples:
-            if self.layout.slots:
-                return reservoir.sampler(seen.size, sampler_key, count, self.layout.slots).sample(
-                    sample_key, count
-                )
+        count = self.sample
+        if self.layout.slots:
+            reservoir = _reservoir(objective, seen, self.layout, uniform, sampler_key)
+            sampler = reservoir.sampler(seen.size, sampler_key, count, self.layout.slots)
+            picks = sampler.sample(sample_key, count)
+        else:
             picks = (
                 spread_over(batch, count) if count < objective.size else Examples(xp.iota(count))
             )
-            return picks.reweighted(xp.ones(count, xp.float32))
-
-        count, few = self.sample, cost is not None and self.sample > PLAIN_ROWS and spare < cost
-        if few is True:
-            count = PLAIN_ROWS
-        picks = cond(few, lambda: _stretched(draw(PLAIN_ROWS), count), lambda: draw(count))
-        drawn = xp.real(xp.where(few, PLAIN_ROWS, count * (count < objective.size)))
+            picks = picks.reweighted(xp.ones(count, xp.float32))
+        drawn = xp.real(count * (count < objective.size))
         if self.layout.slots and needs_max_abs:
             found = max_abs.over(objective, batch, guide, remeasure, fit_key)
             damping = damping._replace(max_abs=found)
@@ -181,7 +169,7 @@ class Partial(NamedTuple):
         doubt = (variation < resolution) | fit.quality.ill_conditioned
         return fit._replace(
             work=fit.work._replace(examples=drawn + xp.real(fit.work.examples)),
-            quality=fit.quality._replace(assumed=least_curvature, ill_conditioned=doubt),
+            quality=fit.quality._replace(assumed=SETTINGS.assumed_curvature, ill_conditioned=doubt),
             diagonal=diagonal,
         )
 
@@ -227,14 +215,6 @@ def _reservoir(
         return reservoir._replace(examples=reservoir.examples._replace(kept=own.examples.kept))
 
     return cond(uniform, drawn, lambda: own)
-
-
-def _stretched(picks: Examples, count: int) -> Examples:
-    """A program needs `count` examples either way. The others are repeats without weight."""
-    own, places = len(picks.index), xp.iota(count)
-    if own == xp.room_for(own, count):
-        return picks
-    return pick(picks, places % own).reweighted((places < own) * xp.real(count / own))
 
 
 def is_wide(objective: FiniteSum, params: PyTree) -> bool:
@@ -289,23 +269,22 @@ def model_for(objective: FiniteSum, params: PyTree) -> Model:
 def _estimator(objective: FiniteSum, params: PyTree) -> Estimator:
     """The best that a large model affords. A penalty that is not smooth needs a diagonal."""
     smooth, size = objective.penalty.nonsmooth() is None, optax.tree.size(params)
-    (outputs, entries, layers, weights, _), least = objective.structure, 1e-5 if smooth else 1e-6
+    outputs, entries, layers, weights, _ = objective.structure
     if effects.is_arrow(objective):
-        return Estimator(arrow.fit_arrow, 1024, least)
+        return Estimator(arrow.fit_arrow, 1024)
     if layers is not None:
         shapes = shapes_for(objective, layers)
         rows = max([1024, *(x.rows for x in shapes)])
-        cost = min((x.whitening_cost for x in shapes if x.whitening_cost), default=None)
         features = sum(layers.rows(x) * x.width for x in layers.products)
         if min(rows, objective.size) * features <= _MOST_SAMPLED:
-            return Estimator(fit_layers, rows, least, cost, needs_max_abs=False)
+            return Estimator(fit_layers, rows, needs_max_abs=False)
     if weights is None:
         general = deflate if smooth and size <= _MOST_DEFLATED else equilibrate
-        return Estimator(general, 1024, 1e-6, refines=True)
+        return Estimator(general, 1024, refines=True)
     width = jax.tree.leaves(params)[weights.leaf].shape[-1]
     if entries is not None:  # about 16 entries of an average column, within a bound on memory
         rows = max(1024, min(16 * width, 2**21 // outputs) // entries)
-        return Estimator(functools.partial(fit_linear, shape=DIAGONAL), min(rows, 2**17), 1e-6)
+        return Estimator(functools.partial(fit_linear, shape=DIAGONAL), min(rows, 2**17))
     shape = Shape.of(outputs, width, objective.size) if smooth else DIAGONAL
     fit = functools.partial(fit_linear, shape=shape)
-    return Estimator(fit, shape.rows, least, shape.whitening_cost)
+    return Estimator(fit, shape.rows)

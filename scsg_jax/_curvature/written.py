@@ -153,7 +153,7 @@ def _layer(
     size, bias = len(sample.index), product.bias
     diagonals = xp.nan_to_num(sample.weigh(seen.diagonals)).reshape(-1, product.outputs) / size
     features = seen.features.reshape(-1, product.width)
-    masses, totals = diagonals.mean(axis=1), xp.column_sums(diagonals) + TINY
+    masses = diagonals.mean(axis=1)
     if bias is not None:
         features = xp.pad(features, ((0, 1), (0, 0)))
         masses = xp.concatenate([masses, bias.unsigned().of(added).mean()[None]])
@@ -165,5 +165,5 @@ def _layer(
         return own if bias is None else xp.concatenate([own, last[None]])
 
     ridge, all_added = (product.weights.unsigned().of(x).mean(axis=0) for x in (ridges, added))
-    added, gains = xp.maximum(all_added - ridge, 0), totals / totals.mean()
-    return Layer(product.weights, bias, Dense(features), masses, links, ridge, added, gains)
+    added = xp.maximum(all_added - ridge, 0)
+    return Layer(product.weights, bias, Dense(features), masses, links, ridge, added)
