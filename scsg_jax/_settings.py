@@ -81,6 +81,10 @@ class Settings:
     lost_digits: float = rule(0.01, off=0)
     # Shorter steps in a row, after which a stage stays where it is.
     most_refusals: int = rule(7, off=0)
+    # A Newton step that leaves this share of its slope is lengthened. Separation leaves 1/e.
+    steep: float = rule(1 / 3, off=1e30)
+    # The nearby points among which a step ends, where a large intercept cancels a feature.
+    roundings: int = rule(128, off=1)
     # Armijo's constant under a rented P, which may be small enough to reach a plateau.
     sufficient_gain: float = rule(0.1, off=0)
     # Of the objective: the most that a first step may predict under a rented P.
@@ -135,6 +139,10 @@ class Settings:
 
     # The passes for which a run rents at least, since an easy problem may need as many.
     least_price: float = rule(24, off=0)
+    # Among more indicators, a sampled Hessian has holes, so a run rents however cheap it is.
+    few_levels: int = rule(32, off=2**30)
+    # Of a rented P's size in one stage, since a single pair of steps has shown it.
+    most_change: float = rule(100, off=1e30)
     # This leaves most of the default budget to the better P.
     most_rented_stages: int = rule(50, off=2**30)
     # Slow stages that a uniform sample is forgiven, since a survey costs about as much.
@@ -146,6 +154,8 @@ class Settings:
     secant: float = rule(0.25, off=1e-9)
     # That of a Newton step, for μ = 1.
     newton_secant: float = rule(0.05, off=0)
+    # Of a usual loss: an example that is fitted better counts as this in that term.
+    secant_floor: float = rule(0.01, off=1)
     # By which μ rises after a bad stage, and falls after a good one.
     damping_factor: float = rule(8, off=1)
     # That damp inner steps, for μ = 1. On MNIST, 20 overshoot and 2,000 are slow.
@@ -161,6 +171,8 @@ class Settings:
     noise_margin: float = rule(0.6, off=100)
     # The most that a squared step may be, over the recent ones.
     spike: float = rule(9, off=1e30)
+    # Of a typical loss: a dear stage that gains less hands over to L-BFGS.
+    modest_gain: float = rule(1e-2, off=inf)
     # A stage that leaves more of its decrement was too short.
     slow_stage: float = rule(0.4, off=1e3)
 
@@ -185,6 +197,14 @@ class Settings:
 
     # The share of the mean priority that every example gets, since curvature moves.
     priority_floor: float = rule(0.3, off=1e6)
+    # With fewer rows, a Fisher diagonal tells less than that all units may be alike.
+    prior_rows: float = rule(8, off=0)
+    # The share of the mean gradient's square that stays in a centred Fisher matrix.
+    common_slope: float = rule(0.01, off=0)
+    # The least share of a Fisher diagonal that a stage keeps, so that no entry runs away.
+    fading: float = rule(1e-3, off=0)
+    # That factoring crossed effects may cost at once, if no ridge bounds the gap.
+    crossing_passes: float = rule(40, off=0)
     # One below this many errors of the largest is measured again.
     weak_eigenvalue: float = rule(100, off=0)
     # One below this many ε² of the largest counts as 0.

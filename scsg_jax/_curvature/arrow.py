@@ -41,9 +41,7 @@ from scsg_jax._sampling.batches import Batch, Examples
 from scsg_jax._settings import SETTINGS
 from scsg_jax._tracing.layers import Factor
 
-# Passes that `Crossed` may cost from the start: without it, iterations that have no bound go on to
-# the limit of precision. Linear solves cannot buy it later.
-_UNBOUNDED, _FOR_SOLVES = 40, 200
+_FOR_SOLVES = 200  # passes that `Crossed` may cost before linear solves, which cannot buy it later
 _NEGLIGIBLE = 1e-9  # of a flat direction's size
 
 
@@ -180,7 +178,9 @@ def _levels(
 
     pairs = [fit_blocks(x, products, found.plain, share) for x in effects.with_blocks(objective)]
     if crossing is not None:
-        spare = xp.maximum(sample.spare_passes, _UNBOUNDED * (objective.penalty.ridge() is None))
+        spare = xp.maximum(
+            sample.spare_passes, SETTINGS.crossing_passes * (objective.penalty.ridge() is None)
+        )
         spare = xp.where(sample.spare_passes < 0, _FOR_SOLVES, spare)
         due = (spare >= crossing.price(objective)) & (sample.survey.size == objective.size)
         crossed = fit_crossed(objective, sample, damping.secant, found.plain, due, key)

@@ -28,9 +28,6 @@ from scsg_jax._tracing.cost import IN_A_PRODUCT
 
 _MOST_PASSES = 4  # that the whole matrix may cost
 _MOST_HELD = 2**23  # entries of the examples' gradients
-_PRIOR_ROWS = 8  # with fewer rows, a diagonal tells less than that all units may be alike
-_COMMON = 0.01  # of the mean gradient's square stays, for a parameter on which examples agree
-_FADING = 1e-3  # the least share of a diagonal entry that a stage keeps, so that none runs away
 _SWEEPS = 8  # that take the strong directions out of a probe
 _FLAT = 1e-12  # an eigenvalue that is only rounding
 
@@ -105,9 +102,11 @@ def _fit_diagonal(
     diagonal, squares = (ravel(x)[0] for x in found)
     logs, seen = xp.log(diagonal), diagonal > 0
     usual = xp.where(seen, logs, 0).sum() / xp.real(seen.sum())
-    shrunk = xp.exp(logs + _PRIOR_ROWS / (sample.limit + _PRIOR_ROWS) * (usual - logs))
+    shrunk = xp.exp(
+        logs + SETTINGS.prior_rows / (sample.limit + SETTINGS.prior_rows) * (usual - logs)
+    )
     missed = at.unseen_scale(ravel(at.grad)[0]) ** -2
-    diagonal = xp.maximum(xp.where(seen, shrunk, missed), _FADING * ravel(previous)[0])
+    diagonal = xp.maximum(xp.where(seen, shrunk, missed), SETTINGS.fading * ravel(previous)[0])
     fit = _scaled(objective, at, diagonal, squares, xp.real(sample.size))[0]
     if not objective.has_indicators:
         return fit
@@ -133,8 +132,8 @@ def _fit_whole(
     masses = shares * secant(values)
     rows = rows - (mean := matmul(masses, rows) / masses.sum())
     variances, squares = matmul(xp.stack([masses, shares]), rows**2)
-    least = _FADING * ravel(previous)[0] - variances
-    common = xp.maximum(_COMMON * mean**2 * masses.sum(), least)
+    least = SETTINGS.fading * ravel(previous)[0] - variances
+    common = xp.maximum(SETTINGS.common_slope * mean**2 * masses.sum(), least)
     fit, ridge = _scaled(objective, at, variances + common, squares, len(values))
 
     scale, grad = (

@@ -11,7 +11,7 @@ from scsg_jax._settings import SETTINGS
 
 def newton_secant(state: AutoState, anchor: Survey) -> Secant:
     share = SETTINGS.newton_secant * state.curvature.damping
-    return Secant(share.astype(anchor.power_mean.dtype), 0.01 * anchor.power_mean)
+    return Secant(share.astype(anchor.power_mean.dtype), SETTINGS.secant_floor * anchor.power_mean)
 
 
 def if_indefinite(state: AutoState, anchor: Survey) -> Scalar:

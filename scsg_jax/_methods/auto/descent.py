@@ -20,7 +20,6 @@ from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import choose, while_loop
 from scsg_jax._settings import SETTINGS
 
-_STEEP = 1 / 3  # of the slope is left after a whole step; an exponential tail leaves 1/e
 _LONGEST = 27
 
 
@@ -112,7 +111,7 @@ def descend(
         # A shorter length is the minimum of a parabola, kept within bounds.
         extending, shrink = was.trying > 1, xp.fmin(xp.fmax(slope / (2 * (slope - rise)), 0.1), 0.5)
         shortens = ~good & ~extending & (slope < 0) & (was.in_a_row < SETTINGS.most_refusals)
-        steep = end_slope < xp.where(first, _STEEP * slope, 0)
+        steep = end_slope < xp.where(first, SETTINGS.steep * slope, 0)
         extends = may_extend & good & steep & (first | extending) & (was.trying < _LONGEST)
         now = was._replace(
             gain=was.gain - xp.where(good, rise, 0),

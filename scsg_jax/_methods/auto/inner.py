@@ -29,7 +29,6 @@ from scsg_jax._sampling.prng import split
 from scsg_jax._settings import SETTINGS
 
 PRODUCTS = POWER_ITERATIONS  # with the Hessian of a minibatch, that set the steps of a stage
-_MODEST = 1e-2  # of a typical loss: a stage that gains less is after the last digits
 _LEAST_STEPS, _USUAL_STEPS = 16, 64
 
 
@@ -66,7 +65,9 @@ def handed_over(old: AutoState, anchor: Survey, limit: float | None, b: int, n: 
     if limit is None:
         return old
     many = xp.real(old.steps.inner_steps) * b >= limit * (xp.real(anchor.size) / n)
-    little = (old.steps.stretch > 1) | (old.progress.gain < _MODEST * anchor.typical_loss)
+    little = (old.steps.stretch > 1) | (
+        old.progress.gain < SETTINGS.modest_gain * anchor.typical_loss
+    )
     late = old.progress.on_all & (old.steps.handed_over | (many & little))
     return old._replace(steps=old.steps._replace(handed_over=late))
 

@@ -30,7 +30,6 @@ from scsg_jax._settings import SETTINGS
 _LEAST_ROWS = 256  # in a minibatch
 _FREE_PASSES, _FREE_OPERATIONS = 2, 2**25  # a P that costs less than either is bought at once
 _FITS = 2  # that a run needs after a purchase: one to move by, and one to vouch for the result
-_FEW_LEVELS = 32
 _CHEAP_JACOBIAN = 8  # passes
 ITERATIONS = 8  # in a stage, unless a new P costs more
 
@@ -168,7 +167,9 @@ def _renting(objective: FiniteSum, size: int, plan: Plan) -> Plan | None:
     slight = _FREE_OPERATIONS / (1 if regression else 8)
     free = operations <= slight or passes <= _FREE_PASSES
     # Among many indicators a sample's Hessian has holes, and the diagonal does better.
-    if free and not (size > _FEW_LEVELS and model.layout.slots and objective.has_indicators):
+    if free and not (
+        size > SETTINGS.few_levels and model.layout.slots and objective.has_indicators
+    ):
         return None
     rented = Fisher.affordable(objective, size, plan.first_batch)
     return plan._replace(rented=rented, price=max(_FITS * passes, SETTINGS.least_price))

@@ -15,8 +15,6 @@ from scsg_jax._methods.auto.stopping import Evidence, Remainder
 from scsg_jax._settings import SETTINGS
 from scsg_jax._state import State
 
-_MOST_CHANGE = 100  # of the size of P in one stage, since a single pair of steps has shown it
-
 
 def spent(run: State, n: int) -> jax.Array:
     """The gradient passes so far."""
@@ -44,7 +42,7 @@ def after_a_stage(
     buys = goes_on & (dear | at_an_end)
 
     # What the better P keeps for itself stays as it was at the start.
-    factor = xp.clip(now.factor, 1 / _MOST_CHANGE, _MOST_CHANGE)
+    factor = xp.clip(now.factor, 1 / SETTINGS.most_change, SETTINGS.most_change)
     steps = adapted.steps._replace(
         step_size=xp.where(buys, 1, xp.clip(old.steps.step_size * factor, 1e-12, 1e12)),
         stretch=xp.where(buys, 1, adapted.steps.stretch),

@@ -18,8 +18,8 @@ from scsg_jax._methods.auto.anchor import Start
 from scsg_jax._methods.auto.descent import Found
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import each, when
+from scsg_jax._settings import SETTINGS
 
-_ROUNDINGS = 128  # that are compared
 _MOST_FEATURES = 2**14  # of which to hold that many copies
 
 
@@ -32,7 +32,7 @@ def well_rounded(
         return step
     if optax.tree.size(centre) > _MOST_FEATURES or not objective.penalty.is_elastic_net():
         return step
-    eps, middle = xp.eps(jax.tree.leaves(anchor.params)[0].dtype), _ROUNDINGS // 2
+    eps, middle = xp.eps(jax.tree.leaves(anchor.params)[0].dtype), SETTINGS.roundings // 2
 
     def best(step: Step) -> Step:
         def stretched(units: jax.Array) -> tuple[PyTree, jax.Array]:
@@ -40,7 +40,7 @@ def well_rounded(
             point = objective.centre.to_local(objective.centre.to_stored(moved, objective.dtypes))
             return point, metric.norm_sq(sub(sub(point, anchor.params), step.change))
 
-        points, costs = each(stretched, xp.iota(_ROUNDINGS) - middle)
+        points, costs = each(stretched, xp.iota(SETTINGS.roundings) - middle)
         chosen = xp.where(costs.min() < costs[middle] / 4, costs.argmin(), middle)
         return step._replace(point=pick(points, chosen))
 

@@ -46,6 +46,16 @@ def test_a_column_of_timestamps_is_fitted(rng, hours):
     assert result.status == CONVERGED and gap_from_null("least_squares", result.params, X, y) < 1e-5
 
 
+def test_three_hours_of_timestamps_are_fitted_however_they_round():
+    for seed in range(8):
+        X, y = timestamps(np.random.default_rng(seed), 3 * 3600)
+        result = solve(SQUARES, X, y)
+        assert (
+            result.status == CONVERGED
+            and gap_from_null("least_squares", result.params, X, y) < 1e-5
+        )
+
+
 @both_ways
 @pytest.mark.parametrize("seconds", [10**5, 10**4, 3000, 300, 10])
 def test_timestamps_are_never_dropped_in_silence(rng, seconds, own):
