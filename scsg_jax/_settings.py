@@ -141,6 +141,8 @@ class Settings:
     least_price: float = rule(24, off=0)
     # Among more indicators, a sampled Hessian has holes, so a run rents however cheap it is.
     few_levels: int = rule(32, off=2**30)
+    # After a stage that gains less of its decrement, the Hessian is that of every row.
+    let_down: float = rule(1e-3, off=-1e30)
     # Of a rented P's size in one stage, since a single pair of steps has shown it.
     most_change: float = rule(100, off=1e30)
     # This leaves most of the default budget to the better P.
@@ -211,6 +213,8 @@ class Settings:
     flat_eigenvalue: float = rule(16, off=1e-6)
     # An entry of a step below this many ε of the largest is rounding, and is dropped.
     solve_error: float = rule(16, off=0)
+    # The share of an example's mean curvature that every output gets: a softmax is singular.
+    shrinkage: float = rule(0.01, off=0)
     # The largest curvature outside a block's subspace, over the mean there.
     outside_subspace: float = rule(4, off=1)
     # The least eigenvalue of P⁻¹H beside one factor, with room for the damping.

@@ -218,7 +218,7 @@ def _hessian(features: jax.Array, layer: Layer, ridge: jax.Array) -> jax.Array:
     k, j = np.triu_indices(outputs)  # Dᵢ is symmetric
     pair = np.zeros((outputs, outputs), np.int32)
     pair[k, j] = pair[j, k] = np.arange(len(k))
-    links = links[:, k, j]
+    links = links[:, k, j] + SETTINGS.shrinkage * layer.masses[:, None] * (k == j)
     columns = xp.barrier(features.T)  # as in `transposed_times`
     blocks = matmul((links.T[:, None] * columns).reshape(-1, size), features)
     blocks = blocks.reshape(-1, width, width) + ridge * (k == j)[:, None, None]

@@ -23,6 +23,7 @@ from scsg_jax._objective.derivatives import Secant
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import cond, only_if
 from scsg_jax._sampling.batches import Batch
+from scsg_jax._settings import SETTINGS
 
 _ARRAYS: dict[str, Any] = dict.fromkeys(["metric", "diagonal", "downhill"])  # of a `Fit`
 
@@ -109,7 +110,8 @@ def _whole(
             damping.newton_secant(state, anchor),
             damping.if_indefinite(state, anchor),
         )
-    failing = state.progress.failures > 0
+    last = state.progress
+    failing = (last.failures > 0) | (last.on_all & (last.gain < SETTINGS.let_down * last.decrement))
     return model.fit(objective, anchor, batch, key, secant, if_indefinite, uniform, failing)
 
 
