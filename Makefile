@@ -11,10 +11,11 @@ demo: $(VENV)/cli.installed
 	$(BIN)/scsg-jax $(ARGS)
 
 test: $(VENV)/test.installed
-	$(PYTEST) -m 'not outside' $(ARGS)
+	$(PYTEST) @tests/quick.txt $(ARGS)
 
-# Adds the tests that start other processes: notebooks, installs, several devices.
-test-all: test
+# Those that start other processes go last: notebooks, installs, several devices.
+test-all: $(VENV)/test.installed
+	$(PYTEST) -m 'not outside' $(ARGS)
 	$(PYTEST) -m outside $(ARGS)
 
 lint: $(VENV)/dev.installed
