@@ -21,9 +21,13 @@ class Settings:
     # -- Stopping. A gap is a share of the scale S.
 
     # A run aims far below the 1e-4 that `CONVERGED` promises, since the gap is only estimated.
-    aim: float = rule(1e-7, off=1e-3)
+    aim: float = rule(
+        1e-7, off=1e-3, test="plain_data_takes_only_plain_passes_and_a_resumed_run_does_the_same"
+    )
     # A run that rounding stops short of its aim is `CONVERGED` if it can vouch for this.
-    promise: float = rule(2e-5, off=inf)
+    promise: float = rule(
+        2e-5, off=inf, test="gains_that_only_noisy_slopes_show_do_not_keep_a_run_going"
+    )
     # A `Result.gap` above this, though it errs on the high side, rules `CONVERGED` out.
     large_gap: float = rule(1e-2, off=inf)
     # The aims that the gap may come to, if all of it lies in the flattest direction.
@@ -31,93 +35,123 @@ class Settings:
     # The aims that the likely gap may come to.
     slack: float = rule(50, off=1e5)
     # The same under the whole Hessian, whose last step is cheap.
-    whole_slack: float = rule(5, off=50)
+    whole_slack: float = rule(
+        5, off=50, test="plain_data_takes_only_plain_passes_and_a_resumed_run_does_the_same"
+    )
     # The same for fixed effects or a wide model: a twentieth of a standard error on 10⁶ rows.
-    fine_slack: float = rule(0.05, off=50)
+    fine_slack: float = rule(0.05, off=50, test="ridge")
     # The same on small data, where six digits cost little.
-    small_slack: float = rule(5e-6, off=50)
+    small_slack: float = rule(5e-6, off=50, test="a_constant_in_the_loss_changes_nothing")
     # The ratio of gain to decrement, either way, up to which the Hessian is believed.
     believed: float = rule(1.5, off=1e9)
     # The factor on what a Newton step had to gain, if it gained more or was cut short.
     disbelief: float = rule(1e4, off=1)
     # A rented or singular P vouches only after a stage that gained less than this.
-    nearby: float = rule(1e-2, off=inf)
+    nearby: float = rule(
+        1e-2, off=inf, test="timestamps_that_are_already_on_the_device_are_not_dropped_either"
+    )
     # The least eigenvalue of P⁻¹H that is assumed for a large model.
-    assumed_curvature: float = rule(1e-6, off=1)
+    assumed_curvature: float = rule(1e-6, off=1, test="ridge")
     # The same for a rented matrix, which has the Hessian's weak directions.
-    fisher_curvature: float = rule(1e-3, off=1e3)
+    fisher_curvature: float = rule(
+        1e-3, off=1e3, test="a_loss_with_a_loop_costs_less_than_one_hessian"
+    )
     # Rounding the parameters raises the objective by about this share of R.
     rounding_cost: float = rule(1 / 40, off=1e-12)
     # A gain over this times what the first slope allows is made of rounding errors.
-    spurious_gain: float = rule(2, off=inf)
+    spurious_gain: float = rule(
+        2, off=inf, test="gains_that_only_noisy_slopes_show_do_not_keep_a_run_going"
+    )
     # Examples whose V is below this share of the loss, and of rounding, give no scale.
-    agreement: float = rule(1e-6, off=0)
+    agreement: float = rule(1e-6, off=0, test="a_whole_likelihood_as_one_row")
     # A warm start at the limit of precision is judged by an example's variance over this.
     warm_variance: float = rule(100, off=inf)
     # A loss that falls this far along with its curvature has no minimum, as on separable data.
     faded: float = rule(1e-9, off=1e-7)
     # Under a rented P, a loss has not vanished in a stage that made over this of the progress.
-    last_gain: float = rule(1e-3, off=inf)
+    last_gain: float = rule(1e-3, off=inf, test="without_a_penalty_it_interpolates_near_the_start")
     # A fit is exact only if R is below this share of what the parameters explain.
-    resolved: float = rule(1e-7, off=inf)
+    resolved: float = rule(
+        1e-7, off=inf, test="an_intercept_that_float32_cannot_hold_stalls_at_the_best_point"
+    )
     # Likewise the loss of a warm start, or one coarse parameter would excuse real misfit.
-    warm_misfit: float = rule(1e-6, off=inf)
+    warm_misfit: float = rule(1e-6, off=inf, test="a_parameter_that_float32_cannot_resolve")
     # If R has grown by more since the start, the run's own steps have blurred the loss.
     warm_rounding: float = rule(4, off=inf)
     # The share of its size by which a raw column must vary for a diagonal P to see it.
-    rough_column: float = rule(1e-2, off=0)
+    rough_column: float = rule(
+        1e-2, off=0, test="a_large_model_of_the_users_own_does_not_vouch_for_a_timestamp"
+    )
     # The same if P centres or whitens it.
-    fine_column: float = rule(1e-4, off=0)
+    fine_column: float = rule(
+        1e-4, off=0, test="a_large_model_of_the_users_own_does_not_vouch_for_a_timestamp"
+    )
     # The same if levels can cancel it. A century of years varies that much.
     column_beside_levels: float = rule(0.05, off=1e-4)
     # Beside a variance inflation factor this large, a flat direction may be a real one.
-    inflation: float = rule(3e3, off=inf)
+    inflation: float = rule(
+        3e3, off=inf, test="a_curvature_that_rounding_hides_is_not_taken_for_none"
+    )
 
     # -- The line search, and L-BFGS.
 
     # The rounding error of a mean loss, in ε. Within it, slopes tell the rise better.
-    sum_error: float = rule(100, off=0)
+    sum_error: float = rule(100, off=0, test="outliers_do_not_loosen_hubers_tolerance")
     # A rise this share of the loss outside its slopes' range is taken for rounding.
-    lost_digits: float = rule(0.01, off=0)
+    lost_digits: float = rule(0.01, off=0, test="ridge")
     # Shorter steps in a row, after which a stage stays where it is.
-    most_refusals: int = rule(7, off=0)
+    most_refusals: int = rule(7, off=0, test="no_stage_of_a_hard_fit_raises_the_objective")
     # A Newton step that leaves this share of its slope is lengthened. Separation leaves 1/e.
     steep: float = rule(1 / 3, off=1e30)
     # The nearby points among which a step ends, where a large intercept cancels a feature.
-    roundings: int = rule(128, off=1)
+    roundings: int = rule(
+        128, off=1, test="three_hours_of_timestamps_are_fitted_however_they_round"
+    )
     # Armijo's constant under a rented P, which may be small enough to reach a plateau.
-    sufficient_gain: float = rule(0.1, off=0)
+    sufficient_gain: float = rule(
+        0.1, off=0, test="a_constant_in_the_loss_does_not_send_a_step_onto_a_plateau"
+    )
     # Of the objective: the most that a first step may predict under a rented P.
     first_gain: float = rule(0.3, off=inf)
     # The sampling errors by which a batch must show that a point beats the run's start.
-    convincing: float = rule(3, off=-1e30)
+    convincing: float = rule(3, off=-1e30, test="a_sample_does_most_of_the_work")
     # A run goes back to its start if a batch shows it worse by this share of the loss.
     worse_than_start: float = rule(0.01, off=inf)
     # Once a stage has cut its decrement to this share, P is worth fitting again.
-    stale: float = rule(1e-3, off=0)
+    stale: float = rule(
+        1e-3, off=0, test="a_saturated_start_is_neither_stirred_up_nor_taken_for_solved"
+    )
     # The random part of a first step under a rented P, which breaks a symmetric start.
-    kick: float = rule(0.05, off=0)
+    kick: float = rule(0.05, off=0, test="a_symmetric_start_does_not_end_on_its_saddle")
 
     # -- The estimate of the gap, set to cover 95% of seeds, and the batch that it calls for.
 
     # The 95% point of a batch's gap over its mean is 1 + this / √tr(P⁻¹H).
-    quantile: float = rule(3.3, off=0)
+    quantile: float = rule(
+        3.3, off=0, test="the_true_gap_is_within_the_request_after_less_than_a_pass"
+    )
     # B draws may miss a share of 3/B, which may lose 3 times what the rest has gained.
     unseen_class: float = rule(9, off=0)
     # The margin on what rare levels hide, whose estimate is right on average.
-    rare_levels: float = rule(2, off=0)
+    rare_levels: float = rule(2, off=0, test="a_gap_allows_for_the_levels_that_a_batch_lacks")
     # Up to this leverage, V/2B predicts a batch's gap on real tables.
-    harmless_leverage: float = rule(0.01, off=inf)
+    harmless_leverage: float = rule(
+        0.01, off=inf, test="an_amount_of_money_among_the_features_calls_for_more_rows"
+    )
     # Kish's effective sample size, below which a variance is not trusted.
     least_effective: float = rule(256, off=0)
     # The ratio of gain to decrement up to which no class fades. An exponential tail has 1.26.
     quadratic: float = rule(1.15, off=2)
     # A step that gains this share of what its slope promised was ended only by damping.
-    held_back: float = rule(0.9, off=1e30)
+    held_back: float = rule(
+        0.9, off=1e30, test="a_small_gain_is_no_small_gap_if_damping_held_the_step_back"
+    )
     # A gain below this share of S is too rough to compare with its slope.
     slight_gain: float = rule(1e-4, off=0)
     # The margin on what a second Newton step would gain, since curvature may have faded.
-    second_step: float = rule(4, off=0.01)
+    second_step: float = rule(
+        4, off=0.01, test="a_million_rows_need_less_than_a_pass_and_share_the_reservoir"
+    )
     # More of it, for each share of its decrement that the first step left.
     far_step: float = rule(200, off=0)
     # The margin on the decrement of a Hessian that did not hold, since the run may crawl.
@@ -127,11 +161,13 @@ class Settings:
     # The same if P knows nothing of the loss. With rare levels it has been 70.
     hidden_without_layers: float = rule(100, off=10)
     # Of the batch, unless a requested gap tells better.
-    growth: float = rule(4, off=1e6)
+    growth: float = rule(
+        4, off=1e6, test="the_true_gap_is_within_the_request_after_less_than_a_pass"
+    )
     # The margin by which a batch aims below a requested gap.
     ahead: float = rule(1.45, off=1)
     # With this margin, a stage that fails on unlimited copies cannot blame its batch.
-    ample: float = rule(20, off=inf)
+    ample: float = rule(20, off=inf, test="a_run_that_cannot_go_on_stalls_on_a_sample")
     # The rows that are read in order in the time that one scattered row takes.
     scattered_cost: int = rule(8, off=1)
 
@@ -142,26 +178,30 @@ class Settings:
     # Among more indicators, a sampled Hessian has holes, so a run rents however cheap it is.
     few_levels: int = rule(32, off=2**30)
     # After a stage that gains less of its decrement, the Hessian is that of every row.
-    let_down: float = rule(1e-3, off=-1e30)
+    let_down: float = rule(1e-3, off=-1e30, test="a_chain_of_levels_is_not_taken_for_solved")
     # Of a rented P's size in one stage, since a single pair of steps has shown it.
     most_change: float = rule(100, off=1e30)
     # This leaves most of the default budget to the better P.
     most_rented_stages: int = rule(50, off=2**30)
     # Slow stages that a uniform sample is forgiven, since a survey costs about as much.
-    uniform_fits: int = rule(3, off=0)
+    uniform_fits: int = rule(
+        3, off=0, test="plain_data_takes_only_plain_passes_and_a_resumed_run_does_the_same"
+    )
 
     # -- Damping.
 
     # The secant term of a large model. One flat example then predicts at most twice its loss.
     secant: float = rule(0.25, off=1e-9)
     # That of a Newton step, for μ = 1.
-    newton_secant: float = rule(0.05, off=0)
+    newton_secant: float = rule(
+        0.05, off=0, test="a_million_rows_need_less_than_a_pass_and_share_the_reservoir"
+    )
     # Of a usual loss: an example that is fitted better counts as this in that term.
     secant_floor: float = rule(0.01, off=1)
     # By which μ rises after a bad stage, and falls after a good one.
     damping_factor: float = rule(8, off=1)
     # That damp inner steps, for μ = 1. On MNIST, 20 overshoot and 2,000 are slow.
-    added_examples: float = rule(300, off=0)
+    added_examples: float = rule(300, off=0, test="mnist_without_a_penalty_in_any_units")
     # The share of what the examples' curvatures cancel, that damps an indefinite Hessian.
     cancelled_curvature: float = rule(0.3, off=0)
     # The typical loss is at most this times a mean that outliers hardly move.
@@ -170,28 +210,30 @@ class Settings:
     # -- Inner steps.
 
     # The reach over b / tr(P⁻¹H). From about 1 on, the steps are unstable.
-    noise_margin: float = rule(0.6, off=100)
+    noise_margin: float = rule(0.6, off=100, test="inner_steps_hand_over_for_the_last_digits")
     # The most that a squared step may be, over the recent ones.
     spike: float = rule(9, off=1e30)
     # Of a typical loss: a dear stage that gains less hands over to L-BFGS.
-    modest_gain: float = rule(1e-2, off=inf)
+    modest_gain: float = rule(1e-2, off=inf, test="a_large_model_keeps_a_batch_that_is_enough")
     # A stage that leaves more of its decrement was too short.
     slow_stage: float = rule(0.4, off=1e3)
 
     # -- Curves.
 
     # Of the objective: a Levenberg–Marquardt step that predicts less is left to the Hessian.
-    marquardt_aim: float = rule(1e-8, off=1e-2)
+    marquardt_aim: float = rule(1e-8, off=1e-2, test="hard_fits_of_nist")
     # They are due again after a Newton step that gained more, and was not quadratic.
     near: float = rule(1e-4, off=inf)
     # In a first stage. Later ones may double the cost of the run.
-    marquardt_steps: int = rule(32, off=512)
+    marquardt_steps: int = rule(32, off=512, test="stage_by_stage_is_the_same_run")
     # A direction is lost if doubling the parameters along it changes less of the loss.
-    lost_direction: float = rule(1e-8, off=0)
+    lost_direction: float = rule(1e-8, off=0, test="a_plateau_is_no_minimum")
     # It is a plateau if another point has more directions above this.
-    felt_direction: float = rule(1e-4, off=1e30)
+    felt_direction: float = rule(1e-4, off=1e30, test="a_plateau_is_no_minimum")
     # With R above this share of the loss, the Hessian may miss a curved valley.
-    coarse_rounding: float = rule(1e-5, off=inf)
+    coarse_rounding: float = rule(
+        1e-5, off=inf, test="nor_is_a_valley_that_is_narrower_than_rounding"
+    )
     # A Gauss–Newton decrement above this share of the loss overrules the Hessian's.
     unfinished_valley: float = rule(5e-4, off=inf)
 
@@ -206,19 +248,25 @@ class Settings:
     # The least share of a Fisher diagonal that a stage keeps, so that no entry runs away.
     fading: float = rule(1e-3, off=0)
     # That factoring crossed effects may cost at once, if no ridge bounds the gap.
-    crossing_passes: float = rule(40, off=0)
+    crossing_passes: float = rule(40, off=0, test="a_chain_of_firms_takes_few_passes")
     # One below this many errors of the largest is measured again.
-    weak_eigenvalue: float = rule(100, off=0)
+    weak_eigenvalue: float = rule(
+        100, off=0, test="a_saturated_start_is_neither_stirred_up_nor_taken_for_solved"
+    )
     # One below this many ε² of the largest counts as 0.
-    flat_eigenvalue: float = rule(16, off=1e-6)
+    flat_eigenvalue: float = rule(
+        16, off=1e-6, test="a_saturated_start_is_neither_stirred_up_nor_taken_for_solved"
+    )
     # An entry of a step below this many ε of the largest is rounding, and is dropped.
     solve_error: float = rule(16, off=0)
     # The share of an example's mean curvature that every output gets: a softmax is singular.
-    shrinkage: float = rule(0.01, off=0)
+    shrinkage: float = rule(
+        0.01, off=0, test="the_first_stage_of_every_plan_is_the_same_plainly_and_under_jit"
+    )
     # The largest curvature outside a block's subspace, over the mean there.
-    outside_subspace: float = rule(4, off=1)
+    outside_subspace: float = rule(4, off=1, test="a_raw_table_of_over_a_thousand_columns")
     # The least eigenvalue of P⁻¹H beside one factor, with room for the damping.
-    one_factor_curvature: float = rule(0.1, off=1e3)
+    one_factor_curvature: float = rule(0.1, off=1e3, test="a_raw_year_and_its_square")
     # The same once crossed factors are factored, with room for hashed links.
     crossed_curvature: float = rule(0.01, off=1e3)
 
