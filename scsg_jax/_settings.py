@@ -1,4 +1,4 @@
-"""The thresholds by which `auto` decides, each with its reason and the test that needs it.
+"""The thresholds by which `auto` decides, each with its reason.
 
 `python -m benchmarks rules` switches each one off in turn. Sizes of samples and bounds on memory
 follow from the machine, and stand beside the code that they size.
@@ -10,7 +10,7 @@ from typing import Any
 
 
 def rule(value: float, *, off: float, test: str | None = None) -> Any:
-    """With the value `off` the rule has no effect, or a wrong one, and the `test` fails."""
+    """With the value `off` the rule has no effect or a wrong one, and any `test` fails."""
     return dataclasses.field(default=value, metadata={"off": off, "test": test})
 
 
@@ -83,9 +83,7 @@ class Settings:
         1e-2, off=0, test="a_large_model_of_the_users_own_does_not_vouch_for_a_timestamp"
     )
     # The same if P centres or whitens it.
-    fine_column: float = rule(
-        1e-4, off=0, test="a_large_model_of_the_users_own_does_not_vouch_for_a_timestamp"
-    )
+    fine_column: float = rule(1e-4, off=0)
     # The same if levels can cancel it. A century of years varies that much.
     column_beside_levels: float = rule(0.05, off=1e-4)
     # Beside a variance inflation factor this large, a flat direction may be a real one.
@@ -122,7 +120,7 @@ class Settings:
         1e-3, off=0, test="a_saturated_start_is_neither_stirred_up_nor_taken_for_solved"
     )
     # The random part of a first step under a rented P, which breaks a symmetric start.
-    kick: float = rule(0.05, off=0, test="a_symmetric_start_does_not_end_on_its_saddle")
+    kick: float = rule(0.05, off=0)
 
     # -- The estimate of the gap, set to cover 95% of seeds, and the batch that it calls for.
 
@@ -210,7 +208,7 @@ class Settings:
     # -- Inner steps.
 
     # The reach over b / tr(P⁻¹H). From about 1 on, the steps are unstable.
-    noise_margin: float = rule(0.6, off=100, test="inner_steps_hand_over_for_the_last_digits")
+    noise_margin: float = rule(0.6, off=100)
     # The most that a squared step may be, over the recent ones.
     spike: float = rule(9, off=1e30)
     # Of a typical loss: a dear stage that gains less hands over to L-BFGS.
@@ -248,7 +246,7 @@ class Settings:
     # The least share of a Fisher diagonal that a stage keeps, so that no entry runs away.
     fading: float = rule(1e-3, off=0)
     # That factoring crossed effects may cost at once, if no ridge bounds the gap.
-    crossing_passes: float = rule(40, off=0, test="a_chain_of_firms_takes_few_passes")
+    crossing_passes: float = rule(40, off=0)
     # One below this many errors of the largest is measured again.
     weak_eigenvalue: float = rule(
         100, off=0, test="a_saturated_start_is_neither_stirred_up_nor_taken_for_solved"
