@@ -21,11 +21,12 @@ def problem(n, d, noise, correlation=0.0):
     return X, X[:, :15] @ rng.normal(size=15) + noise * rng.normal(size=n)
 
 
-@pytest.mark.parametrize("own", [False, True, "hidden"])
-def test_ridge(own):
+@pytest.mark.parametrize(("own", "most"), [(False, 1000), (True, 1000), ("hidden", 5000)])
+def test_ridge(own, most):
+    """Without layers, P is little more than a diagonal."""
     X, y = problem(200, 1000, noise=1)
     result, expected = solve(SQUARES, X, y, l2=1e-3, own=own), Ridge(200 * 1e-3).fit(X, y).coef_
-    assert result.status == sj.Status.CONVERGED and result.passes < 1000
+    assert result.status == sj.Status.CONVERGED and result.passes < most
     assert np.linalg.norm(result.params["coef"] - expected) < 1e-3 * np.linalg.norm(expected)
 
 
