@@ -59,8 +59,13 @@ def _gram(rows: jax.Array) -> jax.Array:
 Look = Callable[[PyTree, jax.Array], Seen]  # at some batch: from a point and a basis
 
 
+def own_sizes(point: jax.Array) -> jax.Array:
+    """Each parameter's size, and 1 for one that is zero."""
+    return xp.where(point == 0, 1, abs(point))
+
+
 def first_basis(point: jax.Array) -> jax.Array:
-    return xp.diag(xp.where(point == 0, 1, abs(point)))
+    return xp.diag(own_sizes(point))
 
 
 def measure(objective: FiniteSum, batch: Batch, params: PyTree, basis: jax.Array) -> Seen:

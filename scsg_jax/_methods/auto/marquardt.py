@@ -13,7 +13,7 @@ from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import ravel
 from scsg_jax._basics.tree import PyTree, Scalar, strong
 from scsg_jax._basics.xp import matmul
-from scsg_jax._curvature.gauss_newton import Look, Seen, first_basis
+from scsg_jax._curvature.gauss_newton import Look, Seen, first_basis, own_sizes
 from scsg_jax._curvature.survey import Survey
 from scsg_jax._methods.auto.descent import rise_along
 from scsg_jax._objective.finite_sum import FiniteSum
@@ -53,7 +53,7 @@ def descend(
     """The best point of at most `allowance`. With the key `kick`, the steps leave any symmetry."""
     (start, unravel), penalty = ravel(params), objective.penalty
     dtype, eps = start.dtype, xp.eps(start.dtype)
-    least_sizes = xp.where(start == 0, 1, abs(start))
+    least_sizes = own_sizes(start)
 
     def one_round(loop: _Loop) -> _Loop:
         was, old = loop.tally, loop.best.survey

@@ -12,7 +12,7 @@ import jax
 from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import as_rows, ravel, select
 from scsg_jax._basics.tree import Scalar
-from scsg_jax._curvature.gauss_newton import ROUNDS, Look
+from scsg_jax._curvature.gauss_newton import ROUNDS, Look, own_sizes
 from scsg_jax._curvature.survey import Guide
 from scsg_jax._methods.auto.stepper import Stepper
 from scsg_jax._methods.auto.stopping import Evidence, has_faded
@@ -67,7 +67,7 @@ def _look_around(
 ) -> _Loop:
     end, roundoff, unit = evidence.found.end, evidence.rounding.working, _unit(evidence)
     (point, unravel), origin = ravel(end.params), ravel(guide.origin)[0]
-    own = abs(xp.where(origin == 0, 1, origin))
+    own = own_sizes(origin)
     # A solver within the loss may not end at a wild point.
     num_points = 1 + (_ONES + 2 * _PAIRS if is_straight(objective.function) else _ORIGIN)
 
