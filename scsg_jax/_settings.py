@@ -76,8 +76,6 @@ class Settings:
     )
     # Likewise the loss of a warm start, or one coarse parameter would excuse real misfit.
     warm_misfit: float = rule(1e-6, off=inf, test="a_parameter_that_float32_cannot_resolve")
-    # If R has grown by more since the start, the run's own steps have blurred the loss.
-    warm_rounding: float = rule(4, off=inf)
     # The share of its size by which a raw column must vary for a diagonal P to see it.
     rough_column: float = rule(
         1e-2, off=0, test="a_large_model_of_the_users_own_does_not_vouch_for_a_timestamp"

@@ -240,13 +240,17 @@ def test_a_parameter_that_float32_cannot_resolve():
     assert result.status == sj.Status.STALLED and "params[1] is near 1e+06" in said
 
 
-def test_effects_with_their_own_spread_have_no_minimum():
-    group = np.arange(60) % 20
+@pytest.mark.parametrize("mean", [0.0, 1.3])
+def test_effects_with_their_own_spread_have_no_minimum(mean):
+    """As the spread falls, the last digit of an effect comes to outweigh the whole loss."""
 
     def joint(p, row):
-        effects, spread = p
-        prior = jnp.sum((effects * jnp.exp(-spread)) ** 2 / 2 + spread)
+        effects, centre, spread = p
+        prior = jnp.sum(((effects - centre) * jnp.exp(-spread)) ** 2 / 2 + spread)
         return (row[1] - effects[row[0]]) ** 2 / 2 + prior / 60
 
-    result, said = with_warning(sj.minimize, joint, (np.zeros(20), 0.0), (group, NOISE), key=KEY)
-    assert result.status != sj.Status.CONVERGED and "no minimum" in said
+    data = np.arange(60) % 20, mean + NOISE
+    for spread in 0.0, -5.0, -10.0:
+        start = np.full(20, mean), mean, spread
+        result, said = with_warning(sj.minimize, joint, start, data, key=KEY)
+        assert result.status != sj.Status.CONVERGED and "no minimum" in said

@@ -191,7 +191,7 @@ class Auto(HostMethod):
         status, failures, total, is_large = stopping.verdict(
             evidence, left, state.progress.decrement, estimate.total, doubt, may_stop & whole
         )
-        if objective.may_have_saddles and objective.tail is None:
+        if evidence.may_be_unbounded:
             cause = xp.where(is_large & (cause == Cause.NONE.value), Cause.NO_MINIMUM.value, cause)
         total = xp.where(either(doubt, notes.approaching), xp.inf, total)
         status = xp.where(total < self.gap, Status.CONVERGED.value, xp.where(whole, status, _GO_ON))

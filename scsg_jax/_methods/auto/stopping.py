@@ -24,8 +24,7 @@ class Rounding(NamedTuple):
     working: jax.Array
     stored: jax.Array  # in the user's dtypes
     explained: jax.Array  # Σ Pⱼⱼ xⱼ² without its largest term, which may be a constant offset
-    at_origin: jax.Array  # `working`, at the run's start
-    travelled: jax.Array  # Σ Pⱼⱼ dⱼ², for the way d from there
+    travelled: jax.Array  # Σ Pⱼⱼ dⱼ², for the way d from the run's start
 
     @property
     def floor(self) -> jax.Array:
@@ -40,7 +39,6 @@ class Rounding(NamedTuple):
             working=metric.rounding(anchor.params),
             stored=metric.rounding(anchor.params, objective.dtypes),
             explained=total(jax.tree.map(lambda x: xp.where(x < top, x, 0), terms)),
-            at_origin=metric.rounding(origin),
             travelled=metric.rounding(sub(anchor.params, origin)) / xp.eps(anchor.value.dtype) ** 2,
         )
 
@@ -58,6 +56,7 @@ class Evidence(NamedTuple):
     variation: jax.Array  # V, or NaN if it has not been measured
     rounding: Rounding
     n: int
+    may_be_unbounded: bool  # whether the loss may fall without end
 
     @staticmethod
     def of(
@@ -81,13 +80,10 @@ class Evidence(NamedTuple):
         shown = -slope
         if objective.may_have_saddles:
             shown = xp.fmax(shown, anchor.value - found.end.value - change)
-        measured = (
-            slope,
-            found.tally.gain > SETTINGS.spurious_gain * xp.maximum(shown, 0),
-            origin_value,
-            variation,
-        )
-        return Evidence(old, anchor, found, penalty, *measured, rounding, n)
+        spurious = found.tally.gain > SETTINGS.spurious_gain * xp.maximum(shown, 0)
+        measured = penalty, slope, spurious, origin_value, variation, rounding
+        unbounded = objective.may_have_saddles and objective.tail is None
+        return Evidence(old, anchor, found, *measured, n, unbounded)
 
     @property
     def size(self) -> jax.Array:
@@ -200,14 +196,11 @@ def verdict(
 
 def _fits_exactly(evidence: Evidence, decrement: jax.Array, rented: Scalar) -> jax.Array:
     """Whether the loss has fallen to its own rounding, so that no relative gap makes sense."""
-    size, rounding, explained = (
-        evidence.size,
-        evidence.rounding.working,
-        evidence.rounding.explained,
-    )
+    size, rounding = evidence.size, evidence.rounding.working
+    explained = evidence.rounding.explained
     resolved = (rounding <= SETTINGS.resolved * explained) | (size <= rounding / 8)
     warm = (evidence.progress <= 100 * rounding) & (decrement <= rounding) & negated(rented)
-    warm &= rounding <= SETTINGS.warm_rounding * evidence.rounding.at_origin
+    warm &= not evidence.may_be_unbounded  # whose own fall can raise the rounding to its size
     warm &= (size <= SETTINGS.warm_misfit * explained) | (explained <= rounding)
     fallen = size <= 1e-8 * evidence.progress
     return (size == 0) | ((size <= 100 * rounding) & resolved & (warm | fallen))
