@@ -107,8 +107,6 @@ class Settings:
     sufficient_gain: float = rule(
         0.1, off=0, test="a_constant_in_the_loss_does_not_send_a_step_onto_a_plateau"
     )
-    # Of the objective: the most that a first step may predict under a rented P.
-    first_gain: float = rule(0.3, off=inf)
     # The sampling errors by which a batch must show that a point beats the run's start.
     convincing: float = rule(3, off=-1e30, test="a_sample_does_most_of_the_work")
     # A run goes back to its start if a batch shows it worse by this share of the loss.
@@ -169,8 +167,6 @@ class Settings:
 
     # -- Rent or buy.
 
-    # The passes for which a run rents at least, since an easy problem may need as many.
-    least_price: float = rule(24, off=0)
     # Among more indicators, a sampled Hessian has holes, so a run rents however cheap it is.
     few_levels: int = rule(32, off=2**30)
     # After a stage that gains less of its decrement, the Hessian is that of every row.
@@ -237,12 +233,6 @@ class Settings:
 
     # The share of the mean priority that every example gets, since curvature moves.
     priority_floor: float = rule(0.3, off=1e6)
-    # With fewer rows, a Fisher diagonal tells less than that all units may be alike.
-    prior_rows: float = rule(8, off=0)
-    # The share of the mean gradient's square that stays in a centred Fisher matrix.
-    common_slope: float = rule(0.01, off=0)
-    # The least share of a Fisher diagonal that a stage keeps, so that no entry runs away.
-    fading: float = rule(1e-3, off=0)
     # That factoring crossed effects may cost at once, if no ridge bounds the gap.
     crossing_passes: float = rule(40, off=0)
     # One below this many errors of the largest is measured again.

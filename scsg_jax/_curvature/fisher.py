@@ -74,39 +74,24 @@ class Fisher(NamedTuple):
         return Fisher(sample(own, 256, 2**14), whole=False)
 
     def fit(
-        self,
-        objective: FiniteSum,
-        at: Survey,
-        batch: Batch,
-        key: jax.Array,
-        secant: Secant,
-        previous: PyTree,
+        self, objective: FiniteSum, at: Survey, batch: Batch, key: jax.Array, secant: Secant
     ) -> Fit:
-        """`secant` gives the cᵢ, and `previous` is the diagonal of the last fit, or zeros."""
+        """`secant` gives the cᵢ."""
         sample = batch
         if self.rows < objective.size:
             sample = Subsample(batch, key, xp.minimum(self.rows, at.size), self.rows)
         if self.whole:
             rows = objective.data.take(sample.at(xp.iota(self.rows)))
-            return _fit_whole(objective, at, rows, secant, previous, key)
-        return _fit_diagonal(objective, at, sample, secant, previous)
+            return _fit_whole(objective, at, rows, secant, key)
+        return _fit_diagonal(objective, at, sample, secant)
 
 
-def _fit_diagonal(
-    objective: FiniteSum, at: Survey, sample: Batch, secant: Secant, previous: PyTree
-) -> Fit:
+def _fit_diagonal(objective: FiniteSum, at: Survey, sample: Batch, secant: Secant) -> Fit:
     def of_chunk(chunk: Examples) -> list[PyTree]:
         return objective.grad_squares(at.params, chunk, secant)
 
     found = objective.mean(of_chunk, sample, most=objective.most_rows(at.params))
     diagonal, squares = (ravel(x)[0] for x in found)
-    logs, seen = xp.log(diagonal), diagonal > 0
-    usual = xp.where(seen, logs, 0).sum() / xp.real(seen.sum())
-    shrunk = xp.exp(
-        logs + SETTINGS.prior_rows / (sample.limit + SETTINGS.prior_rows) * (usual - logs)
-    )
-    missed = at.unseen_scale(ravel(at.grad)[0]) ** -2
-    diagonal = xp.maximum(xp.where(seen, shrunk, missed), SETTINGS.fading * ravel(previous)[0])
     fit = _scaled(objective, at, diagonal, squares, xp.real(sample.size))[0]
     if not objective.has_indicators:
         return fit
@@ -116,12 +101,7 @@ def _fit_diagonal(
 
 
 def _fit_whole(
-    objective: FiniteSum,
-    at: Survey,
-    examples: Examples,
-    secant: Secant,
-    previous: PyTree,
-    key: jax.Array,
+    objective: FiniteSum, at: Survey, examples: Examples, secant: Secant, key: jax.Array
 ) -> Fit:
     """Far from the minimum, the gradients are mostly their mean, which says nothing of curvature.
 
@@ -130,21 +110,19 @@ def _fit_whole(
     values, rows = objective.grad_rows(at.params, examples)
     shares = examples.weigh(xp.full_like(values, 1 / len(values)))
     masses = shares * secant(values)
-    rows = rows - (mean := matmul(masses, rows) / masses.sum())
+    rows = rows - matmul(masses, rows) / masses.sum()
     variances, squares = matmul(xp.stack([masses, shares]), rows**2)
-    least = SETTINGS.fading * ravel(previous)[0] - variances
-    common = xp.maximum(SETTINGS.common_slope * mean**2 * masses.sum(), least)
-    fit, ridge = _scaled(objective, at, variances + common, squares, len(values))
+    fit, ridge = _scaled(objective, at, variances, squares, len(values))
 
     scale, grad = (
         ravel(x)[0] for x in (fit.metric.scale, objective.with_ridge(at.params, at.grad))
     )
-    rows, added = rows * scale, xp.where(variances + common > 0, ridge, 1)
+    rows, added = rows * scale, xp.where(variances > 0, ridge, 1)
     agreement = ((grad * scale) ** 2).mean() * masses.sum()
-    damping = agreement / (1 + agreement) + common * scale * scale
+    damping = agreement / (1 + agreement)
     root = inverse_root(gram(rows, masses) + xp.diag(added + damping))
     # Where the factor's own damping may hide a direction, only the ridge bounds its curvature.
-    bounded = xp.minimum(fit.quality.bound / (100 * xp.eps(rows.dtype) + damping.max()), 1)
+    bounded = xp.minimum(fit.quality.bound / (100 * xp.eps(rows.dtype) + damping), 1)
     resolved = _hides_nothing(rows, masses, added, root, key) & ~_may_be_a_saddle(
         objective, squares
     )
@@ -166,7 +144,6 @@ def _scaled(
         Work(xp.real(count), xp.real(count)),
         Quality(xp.where(_may_be_a_saddle(objective, squares), 0, share.min())),
         variation=(squares * scale * scale).sum(),
-        diagonal=unravel(diagonal),
     ), share
 
 

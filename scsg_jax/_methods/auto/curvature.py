@@ -76,9 +76,7 @@ def _fit(
         assert model is not None
         if isinstance(model, GaussNewton):
             return model.fit(objective, seen, batch, key)
-        secant = damping.for_fisher(state, anchor)
-        found = model.fit(objective, seen, batch, key, secant, guide.diagonal)
-        return found if plan.exact else found._replace(diagonal=guide.diagonal)  # the other's own
+        return model.fit(objective, seen, batch, key, damping.for_fisher(state, anchor))
 
     if plan.rented is None:
         return bought(anchor.params)
@@ -89,7 +87,7 @@ def _fit(
     numbers = (x._replace(**_ARRAYS) for x in (cheap, dear))
     return select(rents, *numbers)._replace(
         metric=_Either(scale, cheap.metric, dear.metric, rents),
-        diagonal=select(rents, cheap.diagonal, guide.diagonal if plan.exact else dear.diagonal),
+        diagonal=None if plan.exact else select(rents, guide.diagonal, dear.diagonal),
         downhill=dear.downhill,
     )
 
@@ -104,12 +102,10 @@ def _whole(
     uniform: Scalar,
     key: jax.Array,
 ) -> Fit:
-    secant, if_indefinite = (Secant(0 * anchor.power_mean, anchor.power_mean), None)
+    secant, if_indefinite = Secant(0 * anchor.power_mean, anchor.power_mean), None
     if plan.gauss_newton is None:  # or else Levenberg–Marquardt steps have come near
-        secant, if_indefinite = (
-            damping.newton_secant(state, anchor),
-            damping.if_indefinite(state, anchor),
-        )
+        secant = damping.newton_secant(state, anchor)
+        if_indefinite = damping.if_indefinite(state, anchor)
     last = state.progress
     failing = (last.failures > 0) | (last.on_all & (last.gain < SETTINGS.let_down * last.decrement))
     return model.fit(objective, anchor, batch, key, secant, if_indefinite, uniform, failing)

@@ -69,10 +69,6 @@ class Stepper(NamedTuple):
         grad = objective.with_ridge(params, anchor.grad)
         change = metric.step(objective, params, grad, 1).change
         decrement = abs(vdot(grad, change)) / 2
-        if self.plan.rented is not None:
-            room = SETTINGS.first_gain * (anchor.magnitude + objective.penalty.value(params))
-            share = xp.where(self.terms.rented, xp.fmin(1, room / decrement), 1)
-            change = optax.tree.scale(share.astype(decrement.dtype), change)
         if self.kicks:
             change = add_scale(change, self.terms.rented, self._kick(decrement, key))
         return Solution(Step(change, add(params, change)), decrement + hidden, excess=hidden)
