@@ -44,8 +44,6 @@ class Settings:
     small_slack: float = rule(5e-6, off=50, test="a_constant_in_the_loss_changes_nothing")
     # The ratio of gain to decrement, either way, up to which the Hessian is believed.
     believed: float = rule(1.5, off=1e9)
-    # The factor on what a Newton step had to gain, if it gained more or was cut short.
-    disbelief: float = rule(1e4, off=1)
     # A rented or singular P vouches only after a stage that gained less than this.
     nearby: float = rule(
         1e-2, off=inf, test="timestamps_that_are_already_on_the_device_are_not_dropped_either"
@@ -66,8 +64,6 @@ class Settings:
     agreement: float = rule(1e-6, off=0, test="a_whole_likelihood_as_one_row")
     # A warm start at the limit of precision is judged by an example's variance over this.
     warm_variance: float = rule(100, off=inf)
-    # A loss that falls this far along with its curvature has no minimum, as on separable data.
-    faded: float = rule(1e-9, off=1e-7)
     # Under a rented P, a loss has not vanished in a stage that made over this of the progress.
     last_gain: float = rule(1e-3, off=inf, test="without_a_penalty_it_interpolates_near_the_start")
     # A fit is exact only if R is below this share of what the parameters explain.
@@ -146,14 +142,10 @@ class Settings:
     second_step: float = rule(
         4, off=0.01, test="a_million_rows_need_less_than_a_pass_and_share_the_reservoir"
     )
-    # More of it, for each share of its decrement that the first step left.
-    far_step: float = rule(200, off=0)
     # The margin on the decrement of a Hessian that did not hold, since the run may crawl.
     astray: float = rule(100, off=0.01)
     # The gains of a stage of inner steps that slow directions may still hold.
     hidden_gains: float = rule(10, off=0)
-    # The same if P knows nothing of the loss. With rare levels it has been 70.
-    hidden_without_layers: float = rule(100, off=10)
     # Of the batch, unless a requested gap tells better.
     growth: float = rule(
         4, off=1e6, test="the_true_gap_is_within_the_request_after_less_than_a_pass"

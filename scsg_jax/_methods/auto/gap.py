@@ -16,7 +16,6 @@ from scsg_jax._curvature.survey import Survey
 from scsg_jax._methods.auto.state import AutoState
 from scsg_jax._methods.auto.stopping import Evidence, Remainder
 from scsg_jax._objective.derivatives import TINY
-from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._settings import SETTINGS
 from scsg_jax._state import State
 
@@ -97,9 +96,7 @@ def _per_example(seen: Survey, smoothness: jax.Array, n: int) -> jax.Array:
     return quantile / 2 * (1 / xp.real(seen.size) - 1 / n)
 
 
-def series(
-    objective: FiniteSum, evidence: Evidence, decrement: jax.Array, reach: Scalar, hidden: Scalar
-) -> jax.Array:
+def series(evidence: Evidence, decrement: jax.Array, reach: Scalar, hidden: Scalar) -> jax.Array:
     """What all further stages would gain, if their gains fall as they have so far."""
     old, gain = evidence.old.progress, xp.maximum(evidence.found.tally.gain, 0)
     rate = xp.where(evidence.old.batch.size > 0, decrement / (old.decrement + TINY), 0.5)
@@ -108,12 +105,7 @@ def series(
     # Steps that were cut, or that `reach` less far than a Newton step, show too little gain.
     whole = (evidence.found.tally.length >= 1) & (reach >= 1)
     scale = xp.where(whole, gain, xp.maximum(gain, decrement))
-    most = (
-        SETTINGS.hidden_gains
-        if objective.structure.linear or objective.structure.layers
-        else SETTINGS.hidden_without_layers
-    )
-    return scale * xp.maximum(rate / (1 - rate), xp.minimum(hidden, most))
+    return scale * xp.maximum(rate / (1 - rate), xp.minimum(hidden, SETTINGS.hidden_gains))
 
 
 def batch_size(run: State, old: AutoState, first: int, n: int, request: Scalar) -> jax.Array:

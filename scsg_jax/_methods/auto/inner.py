@@ -160,9 +160,7 @@ def _settings(
     )
 
 
-def review(
-    objective: FiniteSum, fit: Fit, evidence: Evidence, state: AutoState
-) -> tuple[Remainder, AutoState]:
+def review(fit: Fit, evidence: Evidence, state: AutoState) -> tuple[Remainder, AutoState]:
     """What the steps have left to gain, and the state adapted to how they fared."""
     now, steps, decrement = evidence.found.tally, state.steps, state.progress.decrement
     # Along a direction that it could not finish, a stage gains the decrement times its reach.
@@ -173,13 +171,13 @@ def review(
     remainder = Remainder(
         gap=xp.maximum(hidden, decrement) / 10,
         bound=xp.maximum(decrement, now.gain) * 100 * fit.quality.overdamping,
-        unfinished=gap.series(objective, evidence, decrement, reach, 1 / (2 * share)),
+        unfinished=gap.series(evidence, decrement, reach, 1 / (2 * share)),
         quadratic=(now.length == 1) & (now.gain <= 2 * decrement),
         least_gain=10 * SETTINGS.aim * exposure,
         patience=4,
     )
     # At the end damping must go altogether, or it would pass for convergence.
-    on_all = (state.batch.size == objective.size) | evidence.old.progress.on_all
+    on_all = (state.batch.size == evidence.n) | evidence.old.progress.on_all
     finishing = on_all & (now.gain <= 1e-5 * evidence.scale)
     relief = xp.where(evidence.held_back, SETTINGS.damping_factor, 1)
     relief = xp.where(finishing, xp.clip(fit.quality.overdamping, 1, 1e3), relief)

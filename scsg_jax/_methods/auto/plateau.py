@@ -105,9 +105,7 @@ def _look_around(
     suspect = ~(reach * SETTINGS.felt_direction * unit < 1) | (
         roundoff > SETTINGS.coarse_rounding * unit
     )
-    suspect &= (
-        due & (unit > 100 * roundoff) & ~has_faded(evidence, SETTINGS.aim)
-    )  # or nothing is left
+    suspect &= due & (unit > 100 * roundoff) & ~has_faded(evidence)  # or nothing is left
     idle, none = xp.ones_like(own) * suspect, xp.zeros((), own.dtype)
     first = _Loop(xp.int32(0), xp.diag(own), idle, none, xp.bool_(False))
     return while_loop(goes_on, one_round, first)

@@ -113,7 +113,7 @@ def review(stepper: Stepper, proposal: Proposal, evidence: Evidence) -> tuple[Re
         left, adapted = stepper.review(proposal.newton, evidence)
         late = left, strong(adapted, state)
     if proposal.inner is not None:
-        left, adapted = inner.review(stepper.objective, stepper.fit, evidence, state)
+        left, adapted = inner.review(stepper.fit, evidence, state)
         early = left, strong(adapted, state)
     left, state = _either(state, late, early)
     return left._replace(wants_new_batch=proposal.inner is not None), state

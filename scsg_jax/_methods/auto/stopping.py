@@ -171,7 +171,7 @@ def verdict(
     gained &= ~evidence.spurious
     failures = xp.where(gained | left.rented, 0, old.failures + ~may_gain)
 
-    vanished = _fits_exactly(evidence, decrement, left.rented) | has_faded(evidence, SETTINGS.faded)
+    vanished = _fits_exactly(evidence, decrement, left.rented) | has_faded(evidence)
     # A rented P may come this far in one stage, and says nothing of the curvature there.
     vanished &= negated(left.rented) | (
         evidence.found.tally.gain <= SETTINGS.last_gain * evidence.progress
@@ -179,7 +179,7 @@ def verdict(
     unit = evidence.relative_to(
         max(1, evidence.n / optax.tree.size(evidence.anchor.params) / SETTINGS.warm_variance)
     )
-    small, spent = gap <= SETTINGS.large_gap * unit, vanished | has_faded(evidence, SETTINGS.aim)
+    small, spent = gap <= SETTINGS.large_gap * unit, vanished | has_faded(evidence)
     near = (left.gap <= SETTINGS.aim * scale) & (small | spent | doubt)
     # The loss is itself evaluated with rounding, which hides a part of the gap.
     bound = xp.where(near, left.gap, left.bound) + evidence.rounding.stored * (
@@ -206,7 +206,9 @@ def _fits_exactly(evidence: Evidence, decrement: jax.Array, rented: Scalar) -> j
     return (size == 0) | ((size <= 100 * rounding) & resolved & (warm | fallen))
 
 
-def has_faded(evidence: Evidence, share: float) -> jax.Array:
+def has_faded(evidence: Evidence) -> jax.Array:
     """On separable data there is no minimum: the loss and its curvature fade together."""
     unit, eps = xp.minimum(abs(evidence.origin_value), 1), xp.eps(evidence.size.dtype)
-    return (evidence.size <= share * unit) & (evidence.rounding.working <= 0.01 * eps**2 * unit)
+    return (evidence.size <= SETTINGS.aim * unit) & (
+        evidence.rounding.working <= eps**2 * unit / 100
+    )
