@@ -195,8 +195,6 @@ class Settings:
 
     # The reach over b / tr(P⁻¹H). From about 1 on, the steps are unstable.
     noise_margin: float = rule(0.6, off=100)
-    # The most that a squared step may be, over the recent ones.
-    spike: float = rule(9, off=1e30)
     # Of a typical loss: a dear stage that gains less hands over to L-BFGS.
     modest_gain: float = rule(1e-2, off=inf, test="a_large_model_keeps_a_batch_that_is_enough")
     # A stage that leaves more of its decrement was too short.

@@ -89,12 +89,6 @@ class Metric:
         """changeᵀ P change. Only metrics that serve a penalty that is not smooth need it."""
         return norm_sq(self.unscaled(change))
 
-    def size_of(self, objective: FiniteSum, step: Step, grad: PyTree, size: Scalar) -> jax.Array:
-        """‖change / size‖² under P, for a step that `step` has made."""
-        if objective.penalty.nonsmooth() is None:
-            return abs(vdot(grad, step.change)) / size
-        return self.norm_sq(step.change) / size**2
-
     def unscaled(self, tree: PyTree) -> PyTree:
         return jax.tree.map(lambda x, scale: xp.where(scale > 0, x / scale, 0), tree, self.scale)
 

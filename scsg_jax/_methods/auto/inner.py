@@ -10,7 +10,7 @@ import jax
 import optax
 
 from scsg_jax._basics import xp
-from scsg_jax._basics.algebra import add, add_scale, cast_like, zeros_like
+from scsg_jax._basics.algebra import add, cast_like, zeros_like
 from scsg_jax._basics.tree import PyTree, Scalar
 from scsg_jax._curvature.fit import Fit
 from scsg_jax._curvature.general import WIDTH
@@ -52,7 +52,6 @@ class Carry(NamedTuple):
     step: Step  # from the anchor
     velocity: PyTree
     taken: jax.Array  # steps so far
-    usual_size: jax.Array  # of recent steps, for `_clip`
 
 
 def handed_over(old: AutoState, anchor: Survey, limit: float | None, b: int, n: int) -> AutoState:
@@ -119,7 +118,7 @@ def propose(
 
 def first_carry(anchor: Survey) -> Carry:
     still = zeros_like(anchor.params)
-    return Carry(Step(still, anchor.params), still, xp.int32(0), 0 * anchor.value)
+    return Carry(Step(still, anchor.params), still, xp.int32(0))
 
 
 def _settings(
@@ -215,20 +214,6 @@ def take_step(
     # Steps fall to 0 over the second half of a stage: as quiet as averaging, and zeros stay.
     step_size *= xp.minimum(1, 2 * (1 - carry.taken / length))
     step = metric.step(objective, ahead, direction, step_size)
-    size = metric.size_of(objective, step, direction, step_size)
-    factor, usual_size = _clip(size, carry.usual_size)
-    velocity = add_scale(coast, factor, step.change)
-    # Only the last point is used, and the last step is too short for clipping to matter.
+    velocity = cast_like(add(coast, step.change), coast)
     step = Step(add(carry.step.change, velocity), step.point)
-    return Carry(step, velocity, carry.taken + 1, usual_size)
-
-
-def _clip(size: jax.Array, usual: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The factor that keeps a step of squared length `size` in its trust region, and the new usual.
-
-    An example that was fitted well at the anchor has almost no curvature in P. If the fit moves
-    against it, its gradient returns all at once, and the step would overshoot by far.
-    """
-    most = xp.where(usual > 0, SETTINGS.spike * usual, xp.inf)
-    factor = xp.where(size > most, xp.sqrt(most / size), 1)
-    return factor, xp.where(usual > 0, 0.95 * usual + 0.05 * xp.minimum(size, most), size)
+    return Carry(step, velocity, carry.taken + 1)
