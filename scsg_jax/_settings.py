@@ -204,8 +204,6 @@ class Settings:
 
     # Of the objective: a Levenberg–Marquardt step that predicts less is left to the Hessian.
     marquardt_aim: float = rule(1e-8, off=1e-2, test="hard_fits_of_nist")
-    # They are due again after a Newton step that gained more, and was not quadratic.
-    near: float = rule(1e-4, off=inf)
     # In a first stage. Later ones may double the cost of the run.
     marquardt_steps: int = rule(32, off=512, test="stage_by_stage_is_the_same_run")
     # A direction is lost if doubling the parameters along it changes less of the loss.

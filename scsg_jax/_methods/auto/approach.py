@@ -16,7 +16,6 @@ from scsg_jax._curvature.survey import Survey
 from scsg_jax._methods.auto import marquardt, renting
 from scsg_jax._methods.auto.plan import Plan
 from scsg_jax._methods.auto.state import AutoState
-from scsg_jax._methods.auto.stopping import Evidence, Remainder
 from scsg_jax._methods.auto.terms import most_iterations
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import choose
@@ -76,12 +75,3 @@ def paused(old: AutoState, state: AutoState) -> AutoState:
     batch = state.batch._replace(sampling_gap=0 * state.batch.sampling_gap)
     curvature = old.curvature._replace(guide=state.curvature.guide)
     return strong(old._replace(batch=batch, curvature=curvature), state)
-
-
-def after_a_stage(
-    evidence: Evidence, left: Remainder, moved: Scalar, state: AutoState
-) -> AutoState:
-    """They are due again if the run has `moved` by other means, or Newton's step was no guide."""
-    left_over = xp.fmax(state.progress.decrement, evidence.found.tally.gain)
-    far = ~left.quadratic & (left_over > SETTINGS.near * evidence.size)
-    return state._replace(steps=state.steps._replace(near=~(far | moved)))

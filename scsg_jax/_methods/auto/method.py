@@ -148,7 +148,7 @@ class Auto(HostMethod):
         looks: Scalar = 0
         if plan.gauss_newton is not None:
             state = choose(waits, approach.paused(old, state), state)
-            state = approach.after_a_stage(evidence, left, moved | waits, state)
+            state = state._replace(steps=state.steps._replace(near=~(moved | waits)))
             second = plateau.second_opinion(stepper, run, evidence, due & (status != _GO_ON))
             overruled = xp.where(whole, Status.STALLED.value, _GO_ON)
             status, looks = xp.where(second.gap > self.gap, overruled, status), second.examples
