@@ -188,8 +188,6 @@ class Settings:
     added_examples: float = rule(300, off=0, test="mnist_without_a_penalty_in_any_units")
     # The share of what the examples' curvatures cancel, that damps an indefinite Hessian.
     cancelled_curvature: float = rule(0.3, off=0)
-    # The typical loss is at most this times a mean that outliers hardly move.
-    outliers: float = rule(100, off=1e30)
 
     # -- Inner steps.
 

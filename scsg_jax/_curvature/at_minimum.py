@@ -49,7 +49,7 @@ def measure(
 
     def fit(guide: Guide) -> tuple[Survey, Fit]:
         seen = objective.over(batch, _survey, params, guide, Constant(model.layout), survey_key)
-        secant = Secant(0 * seen.typical_loss, seen.typical_loss)
+        secant = Secant(0 * seen.magnitude, seen.magnitude)
         if isinstance(model, Whole):
             return seen, model.fit(objective, seen, batch, fit_key, secant)
         # One example at each parameter's `max_abs` keeps a sample's P definite.
@@ -63,7 +63,7 @@ def measure(
             learnt = guide._replace(
                 probes=found.metric.probes(probe_key, num_probes(objective, params)),
                 smoothness=optax.tree.size(params),
-                typical_loss=seen.typical_loss,
+                typical_loss=seen.magnitude,
             )
             guide = strong(learnt, guide)
     seen, found = fit(guide)

@@ -118,7 +118,7 @@ class GaussNewton(NamedTuple):
 
     def fit(self, objective: FiniteSum, at: Survey, batch: Batch, key: jax.Array) -> Fit:
         """It vouches for nothing if the matrix is singular, which two equal parts would make it."""
-        (point, unravel), unit = ravel(at.params), 2 * at.typical_loss
+        (point, unravel), unit = ravel(at.params), 2 * at.magnitude
         if self.rows < objective.size:
             batch = Subsample(batch, key, self.rows, self.rows)
 

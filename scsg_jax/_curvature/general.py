@@ -43,7 +43,7 @@ def equilibrate(
     params, grad = sample.survey.params, sample.survey.grad
     product = _with_ridge(objective, sample, damping.secant)
     first = largest(previous) == 0
-    unit = xp.sqrt((sample.survey.typical_loss + TINY) / SETTINGS.secant)
+    unit = xp.sqrt((sample.survey.magnitude + TINY) / SETTINGS.secant)
 
     def bound(grad: jax.Array) -> jax.Array:
         """No parameter alone may predict a gain far beyond the loss itself."""

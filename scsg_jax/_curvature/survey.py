@@ -25,7 +25,7 @@ class Guide(NamedTuple):
 
     probes: PyTree  # stacked random directions, whose covariance is P⁻¹
     smoothness: jax.Array  # the mean of tr(P⁻¹∇²fᵢ)
-    typical_loss: jax.Array
+    typical_loss: jax.Array  # the mean of |fᵢ|
     diagonal: PyTree  # `Fit.diagonal`, or zeros
     origin: PyTree  # where the run started
 
@@ -136,18 +136,13 @@ class Survey(NamedTuple):
         """(The mean of |fᵢ|^¼)⁴, which outliers hardly move."""
         return self.mean("root") ** 4
 
-    @property
-    def typical_loss(self) -> jax.Array:
-        """The mean of |fᵢ|, unless outliers dominate it."""
-        return xp.minimum(self.magnitude, SETTINGS.outliers * self.power_mean)
-
     def unseen_scale(self, grad: jax.Array) -> jax.Array:
         """1/√curvature for a direction that a sample missed, from its batch gradient.
 
         A step along it may only gain a small part of one example's loss. That is still enough for
         its examples to stand out in the next survey.
         """
-        return xp.sqrt((self.typical_loss + TINY) / 8 / xp.real(self.size)) / abs(grad)
+        return xp.sqrt((self.magnitude + TINY) / 8 / xp.real(self.size)) / abs(grad)
 
     def variance(self, otherwise: jax.Array) -> jax.Array:
         """V with example weights squared. `otherwise` stands in for a V that was not measured.

@@ -176,7 +176,7 @@ def fit_hessian(
 
     # Any scale will do at first, if it keeps the products within range.
     least = least_loss(grad.dtype)
-    guess = xp.minimum(xp.sqrt(at.typical_loss + least) / abs(grad), 1e-3 * least**-0.41)
+    guess = xp.minimum(xp.sqrt(at.magnitude + least) / abs(grad), 1e-3 * least**-0.41)
     guess = xp.where(grad == 0, 1, guess)
     guess = (guess if ridge is None else xp.minimum(guess, xp.rsqrt(ridge))).astype(grad.dtype)
     zeros, yes = xp.zeros_like(grad), xp.ones(size, bool)

@@ -82,6 +82,6 @@ def rests_on_kinks(
 def _line(seen: Survey, metric: Metric, key: jax.Array) -> jax.Array:
     """Long enough for rounding not to matter, and finite where there is no curvature at all."""
     x, scale = ravel(seen.params)[0], ravel(metric.scale)[0]
-    length = xp.where(scale > 0, scale * xp.sqrt(_RISE * seen.typical_loss / len(x)), xp.inf)
+    length = xp.where(scale > 0, scale * xp.sqrt(_RISE * seen.magnitude / len(x)), xp.inf)
     length = xp.fmax(xp.fmin(length, xp.maximum(abs(x), 1)), 1e-4 * abs(x))
     return (length * ravel(pick(random_signs(key, seen.params, 1), 0))[0]).astype(x.dtype)

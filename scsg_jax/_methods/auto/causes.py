@@ -32,9 +32,7 @@ def _is_flat(metric: Metric, evidence: Evidence) -> jax.Array:
     """Whether no parameter could change the loss by more than its rounding."""
     sizes = jax.tree.map(lambda x: xp.maximum(abs(x), 1), evidence.anchor.params)
     seen, progress = evidence.anchor, evidence.progress
-    spread = xp.minimum(
-        seen.typical_loss, abs(seen.magnitude - seen.power_mean)
-    )  # no constant adds to it
+    spread = abs(seen.magnitude - seen.power_mean)  # no constant adds to it
     unit = xp.where(progress > 0, xp.minimum(spread, progress), spread)
     slope, eps = norm_1(mul(sizes, seen.grad)), xp.eps(unit.dtype)
     return slope + metric.rounding(sizes) / eps**2 < eps * unit

@@ -43,7 +43,7 @@ def fit(
     guide = old._replace(
         probes=found.metric.probes(probe_key, num_probes(objective, anchor.params)),
         smoothness=xp.minimum(optax.tree.size(anchor.params), xp.real(anchor.size)),
-        typical_loss=anchor.typical_loss,
+        typical_loss=anchor.magnitude,
         diagonal=old.diagonal if found.diagonal is None else found.diagonal,
     )
     return found, state._replace(

@@ -17,15 +17,15 @@ def newton_secant(state: AutoState, anchor: Survey) -> Secant:
 def if_indefinite(state: AutoState, anchor: Survey) -> Scalar:
     """The damping of an indefinite Hessian. It fades, or it would hide a weak direction's gain."""
     decrement = state.progress.decrement
-    unsettled = xp.where(decrement > 0, 10 * xp.sqrt(decrement / anchor.typical_loss), 1)
+    unsettled = xp.where(decrement > 0, 10 * xp.sqrt(decrement / anchor.magnitude), 1)
     share = SETTINGS.cancelled_curvature * xp.minimum(unsettled, 1)
-    return xp.asarray(share, anchor.typical_loss.dtype)
+    return xp.asarray(share, anchor.magnitude.dtype)
 
 
 def for_iterations(state: AutoState, anchor: Survey) -> Damping:
     mu = state.curvature.damping
     return Damping(
-        Secant(SETTINGS.secant * xp.clip(mu, 0.1, 1), anchor.typical_loss),
+        Secant(SETTINGS.secant * xp.clip(mu, 0.1, 1), anchor.magnitude),
         added_share=mu / xp.real(anchor.size),
     )
 
@@ -33,7 +33,7 @@ def for_iterations(state: AutoState, anchor: Survey) -> Damping:
 def for_inner_steps(state: AutoState, anchor: Survey) -> Damping:
     mu = state.curvature.damping
     return Damping(
-        Secant(xp.full_like(anchor.typical_loss, SETTINGS.secant), anchor.typical_loss),
+        Secant(xp.full_like(anchor.magnitude, SETTINGS.secant), anchor.magnitude),
         added_share=mu * SETTINGS.added_examples / xp.real(anchor.size),
     )
 

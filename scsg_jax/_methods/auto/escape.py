@@ -42,7 +42,7 @@ def along(
     here, penalty, typical = (
         evidence.found.end.params,
         objective.penalty,
-        evidence.anchor.typical_loss,
+        evidence.anchor.magnitude,
     )
     enough = 10 * xp.maximum(
         SETTINGS.aim * evidence.scale, xp.eps(evidence.size.dtype) * evidence.size

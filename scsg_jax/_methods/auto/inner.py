@@ -64,9 +64,7 @@ def handed_over(old: AutoState, anchor: Survey, limit: float | None, b: int, n: 
     if limit is None:
         return old
     many = xp.real(old.steps.inner_steps) * b >= limit * (xp.real(anchor.size) / n)
-    little = (old.steps.stretch > 1) | (
-        old.progress.gain < SETTINGS.modest_gain * anchor.typical_loss
-    )
+    little = (old.steps.stretch > 1) | (old.progress.gain < SETTINGS.modest_gain * anchor.magnitude)
     late = old.progress.on_all & (old.steps.handed_over | (many & little))
     return old._replace(steps=old.steps._replace(handed_over=late))
 
@@ -88,7 +86,7 @@ def propose(
     (sampler_key, trial_key), params, guide = split(key, 2), anchor.params, state.curvature.guide
     sampler = anchor.reservoir.sampler(anchor.size, sampler_key, max(4096, b), slots)
     trial = objective.data.take(sampler.sample(trial_key, b))
-    undamped = Secant(0 * anchor.typical_loss, anchor.typical_loss)
+    undamped = Secant(0 * anchor.magnitude, anchor.magnitude)
     product = one_at_a_time(objective.products(params, trial, undamped, WIDTH))
     own_metric = metric.for_minibatches()
     probe = jax.tree.map(

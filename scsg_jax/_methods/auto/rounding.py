@@ -44,9 +44,7 @@ def well_rounded(
         chosen = xp.where(costs.min() < costs[middle] / 4, costs.argmin(), middle)
         return step._replace(point=pick(points, chosen))
 
-    matters = metric.rounding(start.params) > xp.minimum(
-        1e-8 * anchor.typical_loss, decrement / 100
-    )
+    matters = metric.rounding(start.params) > xp.minimum(1e-8 * anchor.magnitude, decrement / 100)
     return when(matters, best, step)
 
 

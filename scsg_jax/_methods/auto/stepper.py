@@ -84,7 +84,7 @@ class Stepper(NamedTuple):
         """
         params = self.anchor.params
         size = SETTINGS.kick * xp.sqrt(
-            xp.fmin(2 * decrement, self.anchor.typical_loss) / optax.tree.size(params)
+            xp.fmin(2 * decrement, self.anchor.magnitude) / optax.tree.size(params)
         )
         moves = self.fit.metric.scaled(pick(random_signs(key, params, 1), 0))
         return jax.tree.map(lambda x, g: xp.where(g == 0, 0, size * x), moves, self.anchor.grad)

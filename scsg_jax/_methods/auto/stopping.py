@@ -209,6 +209,5 @@ def _fits_exactly(evidence: Evidence, decrement: jax.Array, rented: Scalar) -> j
 def has_faded(evidence: Evidence) -> jax.Array:
     """On separable data there is no minimum: the loss and its curvature fade together."""
     unit, eps = xp.minimum(abs(evidence.origin_value), 1), xp.eps(evidence.size.dtype)
-    return (evidence.size <= SETTINGS.aim * unit) & (
-        evidence.rounding.working <= eps**2 * unit / 100
-    )
+    flat = evidence.rounding.working <= 0.01 * eps**2 * unit
+    return flat & (evidence.size <= SETTINGS.aim * unit)
