@@ -60,7 +60,7 @@ class Measurement(NamedTuple):
     def at(self, params: PyTree, with_origin: Scalar = False) -> Survey:
         objective, plan, n = self.objective, self.plan, self.objective.size
         layout = plan.curvature.layout
-        plain_on_all = plan.first_batch == n and xp.known(negated(self.surveys))
+        plain_on_all = plan.first_batch == n and self.surveys is False
         if plain_on_all and isinstance(plan.rented, GaussNewton):
             return _with_the_jacobian(objective, plan.rented, params, layout)
         guide = self.guide._replace(origin=objective.centre.to_local(self.guide.origin))
@@ -105,7 +105,7 @@ def _unguarded(objective: FiniteSum) -> FiniteSum:
 def _with_the_jacobian(
     objective: FiniteSum, gauss_newton: GaussNewton, params: PyTree, layout: Layout
 ) -> Survey:
-    """A plain pass by the kernel that the run has already compiled."""
+    """A plain pass by the kernel of the Levenberg–Marquardt steps, which spares compiling one."""
     basis = first_basis(ravel(params)[0])
     seen = gauss_newton.measure(objective, objective.everything(), params, basis).survey
     return seen.with_mean("variation", 0)._replace(reservoir=layout.empty(objective, params))
