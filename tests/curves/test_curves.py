@@ -64,6 +64,16 @@ def test_hard_fits_of_nist(name, bits, nist):
             assert (abs(result.params - curve.certified) < curve.errors / 50).all()
 
 
+def test_a_gap_is_not_claimed_halfway_along_a_curved_valley(nist):
+    curve, rng = nist("Bennett5"), np.random.default_rng(0)
+    least, loss = curve.squares(curve.certified), squares_of(curve, 0)
+    gap = 1e-3 * least / 2 / len(curve.data[1])
+    for start in curve.starts.repeat(4, axis=0) * rng.lognormal(0, 0.3, (8, 3)):
+        result, _ = with_warning(sj.minimize, loss, start, curve.data, key=KEY, gap=gap)
+        solved = curve.squares(np.asarray(result.params, float)) < 1.002 * least
+        assert solved or result.status != sj.Status.CONVERGED
+
+
 @pytest.mark.parametrize("constant", [1e-9, 0.92])
 def test_a_valley_too_narrow_for_float32_is_not_claimed(constant, nist):
     curve = nist("Bennett5")
@@ -249,8 +259,8 @@ def test_effects_with_their_own_spread_have_no_minimum(mean):
         prior = jnp.sum(((effects - centre) * jnp.exp(-spread)) ** 2 / 2 + spread)
         return (row[1] - effects[row[0]]) ** 2 / 2 + prior / 60
 
-    data = np.arange(60) % 20, mean + NOISE
-    for spread in 0.0, -5.0, -10.0:
+    data = np.arange(60) % 20, mean + 0.05 * np.random.default_rng(0).normal(size=60)
+    for spread in 0.0, -3.0, -6.0, -9.0:
         start = np.full(20, mean), mean, spread
         result, said = with_warning(sj.minimize, joint, start, data, key=KEY)
         assert result.status != sj.Status.CONVERGED and "no minimum" in said

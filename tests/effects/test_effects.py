@@ -110,6 +110,13 @@ def test_a_chain_of_firms_takes_few_passes():
     assert_same_effects(result.params[1], data, np.ones(len(data[0])))
 
 
+def test_many_firms_are_factored_at_once_where_nothing_else_bounds_the_gap():
+    data, start = chain(firms=1000, workers=5000)
+    result = fit(wages, data, start)
+    assert result.status == sj.Status.CONVERGED and result.passes < 28
+    assert_same_effects(result.params[1], data, np.ones(len(data[0])))
+
+
 def test_resamples_of_a_chain_in_one_program():
     data, start = chain()
     weights = np.random.default_rng(0).poisson(3, (2, len(data[0]))).astype(np.float32)
