@@ -62,7 +62,7 @@ class _WithoutTheirRules:
     """A plugin for pytest, which runs each rule's test with that rule off."""
 
     def __init__(self, rules: list[str]) -> None:
-        self.missed = dict.fromkeys((x for x in rules if RULES[x]["test"]), False)
+        self.missed = dict.fromkeys(rules, False)
 
     def pytest_runtestloop(self, session: Any) -> bool:
         for name, item in itertools.product(self.missed, session.items):
@@ -81,7 +81,7 @@ def check_tests(rules: list[str]) -> bool:
     pytest.main([str(Path(__file__).parents[2] / "tests"), "-qq", "--no-summary"], [plugin])
     header("Whether a rule's test fails without it")
     for name in rules:
-        row(name, RULES[name]["test"], plugin.missed.get(name, "it has none"))
+        row(name, RULES[name]["test"], plugin.missed[name])
     return all(plugin.missed.values())
 
 

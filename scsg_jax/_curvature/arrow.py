@@ -201,12 +201,12 @@ def _levels(
 def _least(objective: FiniteSum, metric: Arrow) -> Scalar:
     """A bound on the eigenvalues of B⁻¹ times the levels' Hessian."""
     if effects.is_one_factor(objective):
-        return SETTINGS.one_factor_curvature
+        return SETTINGS.eliminated_curvature
     shares = jax.tree.leaves(metric.scaled(metric.scaled(objective.ridge_diagonal(metric.scale))))
     widest = max([1, *(len(x.basis) for x in metric.blocks)])
     least = smallest([shares[k] for k in effects.layers_in(objective).tables]) / widest
     factored = metric.crossed is not None and metric.crossed.usable
-    return xp.maximum(least, SETTINGS.crossed_curvature * xp.real(factored))
+    return xp.maximum(least, SETTINGS.eliminated_curvature * xp.real(factored))
 
 
 def _products(

@@ -33,7 +33,7 @@ class Gap(NamedTuple):
 def of_all(evidence: Evidence, left: Remainder) -> jax.Array:
     """On the batch itself. A step that damping held back shows no end to the gains."""
     gain, roundoff = evidence.found.tally.gain, evidence.roundoff
-    endless = evidence.held_back & (gain > 40 * roundoff + SETTINGS.slight_gain * evidence.scale)
+    endless = evidence.held_back & (gain > 40 * roundoff + SETTINGS.promise * evidence.scale)
     return xp.where(endless, xp.inf, left.unfinished + roundoff)
 
 

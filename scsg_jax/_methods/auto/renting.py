@@ -36,7 +36,6 @@ def after_a_stage(
     now = evidence.found.tally
     passes = spent(run, evidence.n) + (now.evaluations + 2) * xp.real(anchor.size) / evidence.n
     dear = (passes >= plan.price) & (now.evaluations >= terms.allowance)
-    dear |= run.num_stages >= SETTINGS.most_rented_stages
     stuck = (now.gain <= evidence.roundoff + evidence.rounding.floor) | evidence.spurious
     at_an_end = (anchor.size == objective.size) & (stuck | left.futile)
     buys = goes_on & (dear | at_an_end)

@@ -20,4 +20,4 @@ TESTS = set(re.findall(r"def test_(\w+)", source("tests/**/test_*.py")))
 @pytest.mark.parametrize("rule", dataclasses.fields(Settings), ids=lambda x: x.name)
 def test_a_rule_is_in_order(rule):
     assert rule.name in USED and rule.metadata["off"] != rule.default
-    assert rule.metadata["test"] in TESTS | {None}
+    assert rule.metadata["test"] in TESTS
