@@ -12,10 +12,11 @@ from scsg_jax._basics import xp
 from scsg_jax._basics.algebra import pick
 from scsg_jax._basics.tree import PyTree, Scalar, flatten
 from scsg_jax._basics.xp import on_cpu
-from scsg_jax._data.base import Carry, Data, Pace, Visit, run_steps
+from scsg_jax._data.base import Data, Pace, Visit
 from scsg_jax._data.padded import aligned
 from scsg_jax._data.reader import Reader
 from scsg_jax._data.sparse import Spans, SparseData, is_sparse
+from scsg_jax._data.steps import Carry, run_steps
 from scsg_jax._runtime.control import to_host
 from scsg_jax._runtime.programs import Compiled
 from scsg_jax._runtime.tiles import padded
