@@ -93,10 +93,10 @@ def fit_block(
     if shape.rank:
         subspace = _subspace(layer, shape, columns, sample.spare_passes, key)
         least /= xp.maximum(subspace.rest, 1)
-    each = xp.ones(outputs, least.dtype)
-    scale = layer.weights.unsigned().replaced(scale, each[:, None] * columns.scale)
+    ones = xp.ones(outputs, least.dtype)
+    scale = layer.weights.unsigned().replaced(scale, ones[:, None] * columns.scale)
     if layer.bias is not None:
-        scale = layer.bias.unsigned().replaced(scale, each * xp.rsqrt(columns.mass))
+        scale = layer.bias.unsigned().replaced(scale, ones * xp.rsqrt(columns.mass))
     moves = columns.met | (layer.weights.of(sample.survey.params) != 0).any(axis=0)
     block = Block(layer.weights, layer.bias, columns.centre, moves, subspace)
     whole = shape.whitening_cost is not None or shape.rank == len(columns.scale)

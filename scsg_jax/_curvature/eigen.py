@@ -29,10 +29,8 @@ class Eigen(NamedTuple):
 def decompose(matrix: jax.Array, error: float) -> tuple[Eigen, jax.Array]:
     """With a direction of curvature −1, or zeros. `error` is the relative error of `matrix`."""
     values, vectors = xp.eigh(matrix)
-    none, negative = (
-        xp.zeros_like(values),
-        values[0] < -SETTINGS.weak_eigenvalue * error * values[-1],
-    )
+    none = xp.zeros_like(values)
+    negative = values[0] < -SETTINGS.weak_eigenvalue * error * values[-1]
     downhill = xp.where(negative, vectors[:, 0] * xp.rsqrt(-values[0]), 0)
     return Eigen(vectors, values, none, none, xp.int32(0)), downhill
 

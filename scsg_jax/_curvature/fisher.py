@@ -123,9 +123,8 @@ def _fit_whole(
     root = inverse_root(gram(rows, masses) + xp.diag(added + damping))
     # Where the factor's own damping may hide a direction, only the ridge bounds its curvature.
     bounded = xp.minimum(fit.quality.bound / (100 * xp.eps(rows.dtype) + damping), 1)
-    resolved = _hides_nothing(rows, masses, added, root, key) & ~_may_be_a_saddle(
-        objective, squares
-    )
+    resolved = _hides_nothing(rows, masses, added, root, key)
+    resolved &= ~_may_be_a_saddle(objective, squares)
     least = SETTINGS.fisher_curvature * xp.where(resolved, 1, bounded)
     return fit._replace(metric=Factored(fit.metric.scale, root), quality=Quality(assumed=least))
 

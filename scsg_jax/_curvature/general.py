@@ -77,9 +77,8 @@ def equilibrate(
         scale = jax.tree.map(lambda s, f: (s * xp.rsqrt(f)).astype(s.dtype), scale, factors)
         overdamping = largest(jax.tree.map(lambda f, g: xp.where(g == 0, 1, f), factors, grad))
     work = Work(xp.real(turns * WIDTH * len(sample.rows.index)))
-    return Fit(
-        Metric(pooled(objective, scale)), work, Quality(overdamping=overdamping)
-    ), SETTINGS.rough_column
+    fit = Fit(Metric(pooled(objective, scale)), work, Quality(overdamping=overdamping))
+    return fit, SETTINGS.rough_column
 
 
 @pytree

@@ -53,9 +53,7 @@ class Block:
     weights: View = static()  # (K, d)
     bias: View | None = static()  # (K,)
     centre: jax.Array  # μ, (d,)
-    moves: (
-        jax.Array
-    )  # (d,), bool: False for a feature whose weights are 0 and that no sampled row has
+    moves: jax.Array  # (d,), bool: False for a feature with weights of 0 that no sampled row has
     subspace: Subspace | None = None
 
 

@@ -39,9 +39,6 @@ class Due(NamedTuple):
     overshot: Scalar = False  # a ridge has proved too little damping
 
 
-ALWAYS = Due()
-
-
 def over(
     objective: FiniteSum,
     batch: Batch,

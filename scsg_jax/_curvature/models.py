@@ -133,16 +133,16 @@ class Partial(NamedTuple):
         guide: Guide,
         spare_passes: Scalar = -1,
         uniform: Scalar = False,
-        remeasure: max_abs.Due = max_abs.ALWAYS,
+        remeasure: max_abs.Due | None = None,
     ) -> Fit:
         """`spare_passes` is as in `Sample`. A `uniform` sample needs no reservoir."""
         estimate, _, needs_max_abs, refines = self.estimator
         sampler_key, sample_key, fit_key = split(key, 3)
         is_raw = objective.structure.row_entries is None and not objective.centre.is_set
         variation = least_variation(objective.data) if is_raw else xp.float32(1)
-        spare = spare_passes
-        if not isinstance(spare, int):  # a flat column needs whitening, whatever that costs
-            spare = xp.where((variation < SETTINGS.rough_column) & (spare >= 0), xp.inf, spare)
+        if not isinstance(spare_passes, int):  # a flat column needs whitening, whatever that costs
+            flat = (variation < SETTINGS.rough_column) & (spare_passes >= 0)
+            spare_passes = xp.where(flat, xp.inf, spare_passes)
 
         count = self.sample
         if self.layout.slots:
@@ -156,9 +156,9 @@ class Partial(NamedTuple):
             picks = picks.reweighted(xp.ones(count, xp.float32))
         drawn = xp.real(count * (count < objective.size))
         if self.layout.slots and needs_max_abs:
-            found = max_abs.over(objective, batch, guide, remeasure, fit_key)
+            found = max_abs.over(objective, batch, guide, remeasure or max_abs.Due(), fit_key)
             damping = damping._replace(max_abs=found)
-        sample = Sample(objective.data.take(picks), batch, seen, spare)
+        sample = Sample(objective.data.take(picks), batch, seen, spare_passes)
         previous = {"previous": guide.diagonal} if refines else {}
         fit, resolution = estimate(objective, sample, damping, fit_key, **previous)
         diagonal = jax.tree.map(lambda scale: scale**-2, fit.metric.scale)

@@ -200,9 +200,8 @@ def survey(
             # An example's smoothness under P is at most B if P accounts for it. More means that
             # the last fit never saw its like, and B is enough to get it into the next sample.
             smoothness = xp.fmin(seen.curvatures + secant(seen.values) * seen.slopes_sq, size)
-            priority = chunk.weigh(smoothness + SETTINGS.priority_floor * guide.smoothness) / len(
-                positions
-            )
+            floor = SETTINGS.priority_floor * guide.smoothness
+            priority = chunk.weigh(smoothness + floor) / len(positions)
             kept = seen.kept if layout.keeps else None
             new = Examples(chunk.index, priority.astype(xp.float32), kept=kept)
             reservoir, times = reservoir.admit(times, key, new, positions, used)

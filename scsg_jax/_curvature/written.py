@@ -90,12 +90,8 @@ def fit_layers(
         bound=smallest([least, *(x.from_ridge for x in fits)]),
         overdamping=largest([overdamping, *(x.overdamping for x in fits)]),
     )
-    resolution = max(
-        [
-            SETTINGS.column_beside_levels if unheld else SETTINGS.fine_column,
-            *(x.resolution for x in fits),
-        ]
-    )
+    own = SETTINGS.column_beside_levels if unheld else SETTINGS.fine_column
+    resolution = max([own, *(x.resolution for x in fits)])
     return Fit(metric, Work(len(sample.rows.index) + reads, reads), quality), resolution
 
 

@@ -157,9 +157,8 @@ def find(measure: Measurement, here: PyTree, old: AutoState, cached: Survey, due
             new_batch | again, seen.mean("origin_value") + penalty.value(origin), known
         )
         excess = seen.value + penalty.value(params) - value
-        sound = all_finite((seen.value, seen.grad)) & ~(
-            excess > SETTINGS.worse_than_start * seen.magnitude
-        )
+        worse = excess > SETTINGS.worse_than_start * seen.magnitude
+        sound = all_finite((seen.value, seen.grad)) & ~worse
         return Start(params, seen, value, loop[0].readings + 1), ~sound & ~again
 
     first = Start(here, cached, known, xp.int32(0)), due & (cached.size != measure.size)

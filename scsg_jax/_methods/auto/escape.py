@@ -39,14 +39,9 @@ def along(
     objective: FiniteSum, batch: Batch, evidence: Evidence, direction: PyTree, due: Scalar
 ) -> Escape:
     """A point that is clearly better than the stage end, along a `direction` of curvature −1."""
-    here, penalty, typical = (
-        evidence.found.end.params,
-        objective.penalty,
-        evidence.anchor.magnitude,
-    )
-    enough = 10 * xp.maximum(
-        SETTINGS.aim * evidence.scale, xp.eps(evidence.size.dtype) * evidence.size
-    )
+    here, penalty, typical = evidence.found.end.params, objective.penalty, evidence.anchor.magnitude
+    roundoff = xp.eps(evidence.size.dtype) * evidence.size
+    enough = 10 * xp.maximum(SETTINGS.aim * evidence.scale, roundoff)
 
     def attempt(last: Escape) -> Escape:
         length = xp.sqrt(2 * _FIRST_GAIN * xp.where(typical > 0, typical, 1))

@@ -53,18 +53,14 @@ def estimate(
     """
     unfinished, gain = of_all(evidence, left), evidence.found.tally.gain
     end, n = evidence.found.end, evidence.n
-    unseen = xp.where(left.quadratic, 0, SETTINGS.unseen_class * evidence.progress) / xp.real(
-        end.size
-    )
+    unseen = xp.where(left.quadratic, 0, SETTINGS.unseen_class * evidence.progress)
     error = sampling_error(end, evidence.variation, smoothness, n)
     if rarity is not None:
         moved = sub(end.params, evidence.old.curvature.guide.origin)
         lone = vdot(mul(rarity.lone, moved), moved) / 2
-        error = (
-            error * (1 + SETTINGS.rare_levels * (rarity.inflation - 1))
-            + SETTINGS.rare_levels * lone
-        )
-    sampling = xp.where(end.size < n, error + unseen, 0)
+        margin = SETTINGS.rare_levels
+        error = error * (1 + margin * (rarity.inflation - 1)) + margin * lone
+    sampling = xp.where(end.size < n, error + unseen / xp.real(end.size), 0)
     risk = _per_example(end, smoothness, n) * end.at_risk(smoothness)
     # The risk may fall faster than 1/B, so it calls for no more than the usual growth. So does a
     # stage that was far from the batch's minimum, where V is not yet what it will be.

@@ -104,14 +104,10 @@ def propose(
         progress=state.progress._replace(decrement=decrement),
     )
     plain = Anchor(params, anchor.grad, anchor.value, anchor.size, 0 * anchor.value)
-    own = (
-        objective.centre.simplified(),
-        plain,
-        own_metric,
-        settings.step_size,
-        settings.momentum,
+    steps = Steps(
+        objective.centre.simplified(), plain, own_metric, settings.step_size, settings.momentum
     )
-    return Proposal(Steps(*own), sampler, state)
+    return Proposal(steps, sampler, state)
 
 
 def first_carry(anchor: Survey) -> Carry:
@@ -137,12 +133,9 @@ def _settings(
     steps = xp.maximum(xp.real(anchor.size) / b, _USUAL_STEPS)
     steps = xp.maximum(xp.minimum(steps, 30 / step_size), _LEAST_STEPS)
 
-    rate = xp.where(
-        state.progress.on_all, decrement / state.progress.decrement, SETTINGS.slow_stage
-    )
-    factor = xp.where(
-        rate > SETTINGS.slow_stage, 2, xp.where(rate < SETTINGS.slow_stage**2, 1 / 2, 1)
-    )
+    slow = SETTINGS.slow_stage
+    rate = xp.where(state.progress.on_all, decrement / state.progress.decrement, slow)
+    factor = xp.where(rate > slow, 2, xp.where(rate < slow**2, 1 / 2, 1))
     most: Scalar = most_drawn(objective.size, optax.tree.size(anchor.params)) / b
     if objective.data.is_unlimited:
         most *= xp.real(anchor.size) / objective.size

@@ -38,10 +38,8 @@ def by_own_hessian(
 ) -> Solution:
     """ADMM, for a model whose whole Hessian costs so much that P is only a diagonal."""
     assert anchor.reservoir is not None
-    layout, key = (
-        Layout(len(anchor.reservoir.total) - 1),
-        xp.zeros(2, xp.uint32),
-    )  # it draws nothing
+    layout = Layout(len(anchor.reservoir.total) - 1)
+    key = xp.zeros(2, xp.uint32)  # it draws nothing
     secant = newton_secant(state, anchor)
     fit = Whole(layout).fit(objective, anchor, objective.everything(), key, secant)
     return by_admm(objective, anchor, fit.metric, state)._replace(gradients=fit.work.gradients)

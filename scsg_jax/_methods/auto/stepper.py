@@ -155,15 +155,13 @@ class Stepper(NamedTuple):
             """The scale is a guess at that of `Evidence`, which the stage's end will have."""
             scale = xp.minimum(fallen + now.gain, cap - xp.minimum(now.gain, cap / 2))
             left = self.left(first, now, rounding.stored, self.least_curvature(scale, rounding))
-            done = (left.gap(terms.slack) <= SETTINGS.aim / 2 * scale) | left.is_futile(
-                scale, rounding
-            )
+            done = left.gap(terms.slack) <= SETTINGS.aim / 2 * scale
+            done |= left.is_futile(scale, rounding)
             done |= now.decrement <= rounding.floor
             done |= (self._unfinished(left, now) < request / 4) & (now.evaluations > 2)
             done |= terms.rented & (now.recent < sampling * now.factor / 4)
-            stale = (now.decrement <= SETTINGS.stale * first.decrement) & (
-                now.gain > SETTINGS.stale * scale
-            )
+            stale = now.decrement <= SETTINGS.stale * first.decrement
+            stale &= now.gain > SETTINGS.stale * scale
             stale |= terms.exact & (now.in_a_row > 0)
             done |= stale & (now.evaluations >= terms.patience)
             # With a `gap` or a `tol`, a run goes on beyond its aim, so a stage must get somewhere.
@@ -227,12 +225,10 @@ class Stepper(NamedTuple):
         """As in a trust-region method: bolder after steps that held, more careful after cuts."""
         now, exact, (_, curvature, steps, _) = evidence.found.tally, self.terms.exact, self.state
         cut, rough = evidence.overshot, 4 * now.refusals > now.evaluations
-        bolder = xp.where(
-            exact & (now.length < 1), 1, xp.fmax(xp.fmin(rate, 1 / SETTINGS.damping_factor), 1e-3)
-        )
-        damping = curvature.damping * xp.where(
-            xp.where(exact, cut, rough), SETTINGS.damping_factor, bolder
-        )
+        bolder = xp.fmax(xp.fmin(rate, 1 / SETTINGS.damping_factor), 1e-3)
+        bolder = xp.where(exact & (now.length < 1), 1, bolder)
+        factor = xp.where(xp.where(exact, cut, rough), SETTINGS.damping_factor, bolder)
+        damping = curvature.damping * factor
         fits = xp.maximum(curvature.uniform_fits - ~held, 0)
         sound = isinstance(self.plan.curvature, Whole) and negated(self.fit.quality.singular)
         fits = sound * xp.where(self.anchor.size < evidence.n, SETTINGS.uniform_fits, fits)

@@ -107,9 +107,8 @@ class Evidence(NamedTuple):
     @property
     def held_back(self) -> jax.Array:
         """Whether the stage gained nearly what the slope at its anchor promised."""
-        return (self.found.tally.length >= 1) & (
-            self.found.tally.gain > -SETTINGS.held_back * self.slope
-        )
+        now = self.found.tally
+        return (now.length >= 1) & (now.gain > -SETTINGS.held_back * self.slope)
 
     @property
     def scale(self) -> jax.Array:
@@ -173,18 +172,15 @@ def verdict(
 
     vanished = _fits_exactly(evidence, decrement, left.rented) | has_faded(evidence)
     # A rented P may come this far in one stage, and says nothing of the curvature there.
-    vanished &= negated(left.rented) | (
-        evidence.found.tally.gain <= SETTINGS.last_gain * evidence.progress
-    )
-    unit = evidence.relative_to(
-        max(1, evidence.n / optax.tree.size(evidence.anchor.params) / SETTINGS.warm_variance)
-    )
+    settled = evidence.found.tally.gain <= SETTINGS.last_gain * evidence.progress
+    vanished &= negated(left.rented) | settled
+    rows_each = evidence.n / optax.tree.size(evidence.anchor.params)
+    unit = evidence.relative_to(max(1, rows_each / SETTINGS.warm_variance))
     small, spent = gap <= SETTINGS.large_gap * unit, vanished | has_faded(evidence)
     near = (left.gap <= SETTINGS.aim * scale) & (small | spent | doubt)
     # The loss is itself evaluated with rounding, which hides a part of the gap.
-    bound = xp.where(near, left.gap, left.bound) + evidence.rounding.stored * (
-        SETTINGS.rounding_cost / 20
-    )
+    hidden = evidence.rounding.stored * (SETTINGS.rounding_cost / 20)
+    bound = xp.where(near, left.gap, left.bound) + hidden
     bound += evidence.found.spoilt / 3
     vouched = (spent | (small & (bound <= SETTINGS.promise * unit))) & ~doubt & may_stop
     ends = ((near | vanished) & may_stop) | (failures >= left.patience)
