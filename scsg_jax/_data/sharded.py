@@ -15,7 +15,8 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from scsg_jax._basics.algebra import where_rows
 from scsg_jax._basics.tree import PyTree, is_key, pytree, static
 from scsg_jax._basics.xp import gather
-from scsg_jax._data.base import Carry, Data, Visit
+from scsg_jax._data.base import Data, Visit
+from scsg_jax._data.steps import Carry
 from scsg_jax._sampling.batches import Batch, Examples
 
 

@@ -104,9 +104,8 @@ def propose(
         progress=state.progress._replace(decrement=decrement),
     )
     plain = Anchor(params, anchor.grad, anchor.value, anchor.size, 0 * anchor.value)
-    steps = Steps(
-        objective.centre.simplified(), plain, own_metric, settings.step_size, settings.momentum
-    )
+    centre = objective.centre.simplified()
+    steps = Steps(centre, plain, own_metric, settings.step_size, settings.momentum)
     return Proposal(steps, sampler, state)
 
 
