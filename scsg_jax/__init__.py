@@ -28,7 +28,7 @@ from scsg_jax._sweep.compare import Comparison, Curve, compare
 from scsg_jax._sweep.sweep import Sweep, sweep
 from scsg_jax._transform import TransformState, scsg_transform
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Comparison",
