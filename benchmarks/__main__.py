@@ -2,6 +2,9 @@
 
 A benchmark is a module in one of the `GROUPS` with a function `main`. If it takes flags, it also
 has a function `flags`, which adds them to an `argparse` parser, and `main` gets them as keywords.
+
+If `main` returns tables and had no flags, they are saved in `benchmarks/results`.
+`python -m benchmarks manual` then builds the manual's tables from those files.
 """
 
 import argparse
@@ -9,6 +12,8 @@ import ast
 import importlib
 import sys
 from pathlib import Path
+
+from benchmarks.support import manual, results
 
 GROUPS = ("speed", "accuracy", "paper")
 FOLDER = Path(__file__).parent
@@ -22,6 +27,7 @@ def description(path: Path) -> str:
 
 def listing() -> str:
     lines = ["usage: python -m benchmarks NAME [flags], or NAME --help"]
+    lines.append("       python -m benchmarks manual, to put the saved results into docs/")
     for group in GROUPS:
         lines.append(f"\n{group}: {description(FOLDER / group / '__init__.py')}")
         for name, path in BENCHMARKS.items():
@@ -48,12 +54,23 @@ def run(name: str, arguments: list[str]) -> None:
         raise SystemExit(missing) from None
     if hasattr(module, "flags"):
         module.flags(parser)
-    module.main(**vars(parser.parse_args(arguments)))
+    options, commit = vars(parser.parse_args(arguments)), results.commit()
+    tables = module.main(**options)
+    if tables is None:
+        return
+    if not arguments and commit is None:
+        print("Not saved, since no commit holds the package as it is.")
+    elif not arguments:
+        print("Saved", results.save(name, tables, commit).relative_to(results.ROOT))
+    if not tables.met:
+        raise SystemExit(f"A requirement of {name} is not met.")
 
 
 def main(arguments: list[str]) -> None:
     if not arguments or arguments[0] in ("-h", "--help"):
         print(listing())
+    elif arguments == ["manual"]:
+        print("Changed:", ", ".join(path.name for path in manual.rebuild()) or "nothing")
     elif arguments[0] in BENCHMARKS:
         run(arguments[0], arguments[1:])
     else:

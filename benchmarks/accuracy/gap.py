@@ -9,7 +9,8 @@ import numpy as np
 
 import scsg_jax as sj
 from benchmarks.support import exact
-from benchmarks.support.common import KEY, header, on_coefficients, row
+from benchmarks.support.common import KEY, header, on_coefficients
+from benchmarks.support.results import Table, Tables
 
 N = 10**6
 
@@ -112,12 +113,11 @@ def flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--match", default="", help="only the problems with this in their name")
 
 
-def main(seeds: int, match: str) -> None:
+def main(seeds: int, match: str) -> Tables:
     keys = jax.random.split(KEY, seeds)
-    header(
-        "Request, seeds within it, worst gap over it, passes, those over the cheapest stop, and "
-        "the examples drawn over tr(H⁻¹ Cov ∇fᵢ) / (2 gap)"
-    )
+    header("The true gap beside the request, and the passes beside two ideals")
+    costs = "passes", "over the cheapest stop", "over that batch"
+    table = Table("problem", "request", "within it", "worst gap over the request", *costs)
     for case in (case for case in cases() if match in case.name):
         solve, (gap, variation) = solver(case), true_gap(case)
         for request in case.gaps:
@@ -127,4 +127,5 @@ def main(seeds: int, match: str) -> None:
             least = float(np.mean([cheapest(solve, key, gap, request) for key in keys[:8]]))
             within = f"{(gaps <= 1).sum()} of {len(keys)}"
             waste = passes * len(case.y) / (variation / (2 * request))
-            row(case.name, request, within, float(gaps.max()), passes, passes / least, waste)
+            table.add(case.name, request, within, gaps.max(), passes, passes / least, waste)
+    return Tables(generated=table)

@@ -6,7 +6,6 @@ It exits with 1 if fewer than 95% of the runs are within either request.
 
 import argparse
 import multiprocessing
-import sys
 import warnings
 from typing import NamedTuple
 
@@ -17,6 +16,7 @@ import scsg_jax as sj
 from benchmarks.accuracy import tables
 from benchmarks.support.common import KEY, header, row
 from benchmarks.support.exact import Model
+from benchmarks.support.results import Table, Tables
 
 LEAST_ROWS = 15_000
 SHARES = (1e-2, 1e-3)
@@ -57,7 +57,7 @@ def flags(parser: argparse.ArgumentParser) -> None:
     add("--match", default="", help="only the tables whose title holds this")
 
 
-def main(parts: list[int], seeds: int, match: str) -> None:
+def main(parts: list[int], seeds: int, match: str) -> Tables:
     jobs = (
         (title, model, tables.WAYS[turn % 2], seeds)
         for part in parts
@@ -72,12 +72,21 @@ def main(parts: list[int], seeds: int, match: str) -> None:
             cells = [(within(g), max(r.gap for r in g), sum(r.sampled for r in g)) for g in groups]
             row(title, *(sum(cells, ()) or ["fitted exactly"]))
             every += found
-    header("Request over f*; within it; the same among samples; CONVERGED; worst CONVERGED gap")
-    safe = True
+    sampled = "of those that ended on a sample"
+    table, safe = (
+        Table(
+            "request",
+            "runs within it",
+            sampled,
+            "misses that say `CONVERGED`",
+            "the worst of those, over the request",
+        ),
+        True,
+    )
     for share in SHARES if every else ():
         found = [run for run in every if run.share == share]
-        claims = [run.gap for run in found if run.converged]
-        sampled = within([run for run in found if run.sampled])
-        row(share, within(found), sampled, len(claims), max(claims, default=0.0))
+        false = [run.gap for run in found if run.converged and run.gap > 1]
+        counts = within(found), within([run for run in found if run.sampled])
+        table.add(f"f*/{1 / share:,.0f}", *counts, len(false), max(false, default=None))
         safe &= np.mean([run.gap <= 1 for run in found]) >= 0.95
-    sys.exit(0 if safe else 1)
+    return Tables(requests=table).provided(safe)

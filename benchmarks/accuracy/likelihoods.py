@@ -7,7 +7,6 @@ is not `CONVERGED` within the gap that counts as solved.
 
 import argparse
 import functools
-import sys
 import warnings
 from typing import Any
 
@@ -18,17 +17,18 @@ import optax
 
 import scsg_jax as sj
 from benchmarks.support import contest
-from benchmarks.support.common import KEY, header, row, timed
+from benchmarks.support.common import KEY, header, timed
 from benchmarks.support.judge import Judge
 from benchmarks.support.likelihoods import LIKELIHOODS, Likelihood
+from benchmarks.support.results import Table, Tables
 
 SOLVED = 1e-4
 ITERATIONS = 2000
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def lbfgs(loss: Any, start: Any, data: Any) -> tuple[Any, jax.Array]:
-    """Its best point, and its iterations, until it has gained nothing for a few in a row."""
+def lbfgs(loss: Any, start: Any, data: Any) -> Any:
+    """Its best point, once it has gained nothing for a few iterations in a row."""
     tx = optax.lbfgs(memory_size=contest.MEMORY)
 
     def objective(params: Any) -> jax.Array:
@@ -46,17 +46,17 @@ def lbfgs(loss: Any, start: Any, data: Any) -> tuple[Any, jax.Array]:
         return (loop[-2] < ITERATIONS) & (loop[-1] < 10)
 
     end = jax.lax.while_loop(proceed, step, (start, tx.init(start), start, objective(start), 0, 0))
-    return end[2], end[4]
+    return end[2]
 
 
-def compare(name: str, model: Likelihood, seeds: int) -> tuple[bool, bool]:
-    """Prints a row, and tells whether we solved it with every key, and whether the peer did."""
+def compare(table: Table, name: str, model: Likelihood, seeds: int) -> tuple[bool, bool]:
+    """Adds a row, and tells whether we solved it with every key, and whether the peer did."""
     runs = [
         timed(functools.partial(sj.minimize, *model, key=key))
         for key in jax.random.split(KEY, seeds)
     ]
     start, data = jax.device_put((jax.tree.map(np.float32, model.start), model.data))
-    theirs, iterations = lbfgs(model.loss, start, data)
+    theirs = lbfgs(model.loss, start, data)
     their_seconds = timed(lambda: lbfgs(model.loss, start, data))[0]
 
     judge, results = Judge(model), [result for _, result in runs]
@@ -64,15 +64,14 @@ def compare(name: str, model: Likelihood, seeds: int) -> tuple[bool, bool]:
     gap = max(judge.value(result.params) for result in results) - least
     their_gap = judge.value(theirs) - least
     converged = sum(int(result.status == sj.Status.CONVERGED) for result in results)
-    row(
+    table.add(
         name,
         f"{len(jax.tree.leaves(data)[0]):,} × {optax.tree.size(start)}",
         f"{converged} of {seeds}",
-        f"{gap:.0e}",
+        gap,
         float(np.median([result.passes for result in results])),
         float(np.median([seconds for seconds, _ in runs[1:]])),
-        f"{their_gap:.0e}",
-        int(iterations),
+        their_gap,
         their_seconds,
     )
     return converged == seeds and gap <= SOLVED, their_gap <= SOLVED
@@ -83,13 +82,12 @@ def flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--match", default="", help="only the models with this in their name")
 
 
-def main(seeds: int, match: str) -> None:
+def main(seeds: int, match: str) -> Tables:
     warnings.simplefilter("ignore")
-    header(
-        "Rows × parameters; ours: CONVERGED, worst gap, passes, seconds once compiled; "
-        "optax.lbfgs: gap, iterations, seconds once compiled"
-    )
-    solved = [compare(name, make(), seeds) for name, make in LIKELIHOODS.items() if match in name]
-    ours, theirs = (sum(column) for column in zip(*solved, strict=True)) if solved else (0, 0)
-    print(f"Of {len(solved)} within {SOLVED:g}: ours {ours}, optax.lbfgs {theirs}.")
-    sys.exit(0 if ours == len(solved) else 1)
+    header("The worst gap, and the median passes and seconds once compiled")
+    ours = "`CONVERGED`", "our gap", "passes", "seconds"
+    table = Table("model", "rows × parameters", *ours, "gap of L-BFGS", "seconds")
+    solved = [compare(table, x, make(), seeds) for x, make in LIKELIHOODS.items() if match in x]
+    ours, theirs = (f"{sum(x[k] for x in solved)} of {len(solved)}" for k in (0, 1))
+    table.add("**solved**", None, None, ours, None, None, theirs, None)
+    return Tables(fits=table).provided(all(x[0] for x in solved))

@@ -11,8 +11,9 @@ import optax
 
 import scsg_jax as sj
 from benchmarks.support import common
-from benchmarks.support.common import KEY, header, row
+from benchmarks.support.common import KEY, header
 from benchmarks.support.mlp import batch_loss, initial, train
+from benchmarks.support.results import Table, Tables
 
 PASSES, SEEDS, N, MINIBATCH = 9, 3, 60_000, 32
 
@@ -35,16 +36,20 @@ def growing(stage: Any) -> Any:
 
 momentum, always = functools.partial(optax.sgd, momentum=0.9), optax.constant_schedule
 ENTRIES = {
-    "SGD, batch 32": Entry(optax.sgd, 2**-2),
-    "SGD, batch 1,024": Entry(optax.sgd, 2**-1, batch=1024),
-    "SGD with momentum": Entry(momentum, 2**-5),
+    "SGD": Entry(optax.sgd, 2**-2),
+    "SGD, batches of 1,024": Entry(optax.sgd, 2**-1, batch=1024),
+    "SGD with momentum 0.9": Entry(momentum, 2**-5),
     "Adam": Entry(optax.adam, 2**-9),
-    "SCSG, B = 1,024": Entry(
+    "SCSG, 32 anchor steps, then 32 inner steps over the same examples": Entry(
         optax.sgd, 2**-3, anchors=always(32), steps=always(32), from_batch=True
     ),
-    "SCSG, B grows": Entry(optax.sgd, 2**-3, anchors=growing, steps=growing, from_batch=True),
-    "SCSG, fading": Entry(optax.sgd, 2**-2, anchors=always(32), steps=always(32), fades=True),
-    "SCSG, fading, long stages": Entry(
+    "the same with 8 + j of each in stage j": Entry(
+        optax.sgd, 2**-3, anchors=growing, steps=growing, from_batch=True
+    ),
+    "SCSG, 32 and 32 on new examples, coefficient falling from ½ to 0": Entry(
+        optax.sgd, 2**-2, anchors=always(32), steps=always(32), fades=True
+    ),
+    "the same with 128 and 512": Entry(
         optax.sgd, 2**-2, anchors=always(128), steps=always(512), fades=True
     ),
 }
@@ -97,12 +102,12 @@ def tuned(losses: Callable[[float], np.ndarray], rate: float) -> float:
     return rate
 
 
-def main() -> None:
+def main() -> Tables:
     data = jax.device_put((common.images(), common.test_images()))
     header(f"Losses after {PASSES} passes' worth of gradients: geometric mean of {SEEDS} seeds")
-    row("optimizer", "decay", "rate", "training", "test", "training at half and twice the rate")
+    table = Table("training loss, test loss", "constant rate", "rate falling to 0")
     for name, entry in ENTRIES.items():
-        run = trainer(entry)
+        run, cells = trainer(entry), []
         seeds = [(batches(entry, i)[0], jax.random.fold_in(KEY, i)) for i in range(SEEDS)]
         for decay in (0.0, 1.0):
 
@@ -113,12 +118,6 @@ def main() -> None:
                 found = np.array([run(data, *seed, rate, decay) for seed in seeds])
                 return np.exp(np.log(np.nan_to_num(found, nan=np.inf)).mean(axis=0)).tolist()
 
-            rate = tuned(losses, entry.rate * (1 + decay))
-            row(
-                name,
-                bool(decay),
-                f"2^{np.log2(rate):.0f}",
-                *losses(rate),
-                losses(rate / 2)[0],
-                losses(2 * rate)[0],
-            )
+            cells.append(losses(tuned(losses, entry.rate * (1 + decay))))
+        table.add(name, *cells)
+    return Tables(losses=table)

@@ -1,6 +1,6 @@
 """NIST's certified curve fits: the default call beside SciPy and Optimistix.
 
-Each of 27 models is fitted from both of its starts, or with `--starts` from so many points around
+Each of 27 models is fitted from both of its starts, and from `--starts` points around
 each, whose parameters are off by about 30%. SciPy's `least_squares` always has float64, and the
 `LevenbergMarquardt` of Optimistix has tight tolerances and 2,000 steps. It exits with 1 if a run of
 ours says `CONVERGED` where SciPy can still descend.
@@ -8,7 +8,7 @@ ours says `CONVERGED` where SciPy can still descend.
 
 import argparse
 import collections
-import sys
+import itertools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -20,8 +20,9 @@ import optimistix
 from scipy.optimize import least_squares
 
 import scsg_jax as sj
-from benchmarks.support.common import KEY, header, row
+from benchmarks.support.common import KEY, header
 from benchmarks.support.nist import Curve, curves
+from benchmarks.support.results import Table, Tables
 
 SQUARES: dict[str, Callable[[Any], Any]] = {
     "power": lambda r: r**2 / 2,
@@ -36,8 +37,8 @@ def starts_of(curve: Curve, count: int, rng: np.random.Generator) -> np.ndarray:
     return starts[[np.isfinite(curve.squares(x)) for x in starts]]
 
 
-def tally(bits: int, count: int, square: Callable[[Any], Any]) -> int:
-    """Prints a row, and gives the number of our false claims."""
+def tally(table: Table, bits: int, count: int, square: Callable[[Any], Any]) -> int:
+    """Adds a row, and gives the number of our false claims."""
     rng, solved, missed, false = np.random.default_rng(0), collections.Counter[str](), [], 0
     tolerance = 1e-12 if bits == 64 else 1e-6
     peer = optimistix.LevenbergMarquardt(tolerance, tolerance)
@@ -63,21 +64,22 @@ def tally(bits: int, count: int, square: Callable[[Any], Any]) -> int:
                 missed.append(f"{curve.name} {status.name}")
         jax.clear_caches()
     counts = (solved[name] for name in ("runs", "ours", "SciPy", "Optimistix"))
-    row(f"float{bits}", *counts, false, ", ".join(missed))
+    table.add("off by about 30%" if count else "NIST's two", f"float{bits}", *counts, false)
+    print("Our misses:", ", ".join(missed))
     return false
 
 
 def flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--starts", type=int, default=0, help="around each of NIST's own")
+    parser.add_argument("--starts", type=int, default=3, help="around each of NIST's own")
     parser.add_argument("--square", choices=SQUARES, default="power", help="how it is written")
 
 
-def main(starts: int, square: str) -> None:
+def main(starts: int, square: str) -> Tables:
     warnings.simplefilter("ignore")
     header("Fits within 0.1% of the certified sum of squares")
-    row("precision", "runs", "ours", "SciPy", "Optimistix", "falsely CONVERGED", "our misses")
-    false = 0
-    for bits in 64, 32:
+    solvers, false = ("ours", "SciPy", "Optimistix"), 0
+    table = Table("starts", "precision", "runs", *solvers, "falsely `CONVERGED`")
+    for count, bits in itertools.product(sorted({0, starts}), (64, 32)):
         with jax.enable_x64(bits == 64):
-            false += tally(bits, starts, SQUARES[square])
-    sys.exit(1 if false else 0)
+            false += tally(table, bits, count, SQUARES[square])
+    return Tables(solved=table).provided(not false)

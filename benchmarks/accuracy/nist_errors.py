@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import scsg_jax as sj
-from benchmarks.support.common import KEY, header, row
+from benchmarks.support.common import KEY, header
 from benchmarks.support.nist import Curve, curves
+from benchmarks.support.results import Table, Tables
 
 
 def reference(curve: Curve, loss: Any, bits: int) -> dict[str, np.ndarray]:
@@ -36,7 +37,7 @@ def reference(curve: Curve, loss: Any, bits: int) -> dict[str, np.ndarray]:
     return {"hessian": abs(scale) * np.sqrt(np.diag(inverse)), "sandwich": abs(scale) * spread}
 
 
-def tally(bits: int) -> None:
+def tally(table: Table, bits: int) -> None:
     found: dict[Any, list[str]] = collections.defaultdict(list)
     for curve in curves():
 
@@ -60,14 +61,15 @@ def tally(bits: int) -> None:
                 found[kind, verdict].append(curve.name)
         jax.clear_caches()
     for kind in "hessian", "sandwich":
-        others = (" ".join(found[kind, x]) for x in ("rough", "withheld", "wrong"))
-        row(f"float{bits}", kind, len(found[kind, "right"]), *others)
+        others = (found[kind, x] for x in ("rough", "withheld", "wrong"))
+        table.add(f"float{bits}", kind, len(found[kind, "right"]), *others)
 
 
-def main() -> None:
+def main() -> Tables:
     warnings.simplefilter("ignore")
     header("Standard errors of the solved fits")
-    row("precision", "kind", "within 5%", "within 20%", "withheld", "wrong")
+    table = Table("precision", "kind", "within 5%", "within 20%", "infinite or NaN", "further off")
     for bits in 64, 32:
         with jax.enable_x64(bits == 64):
-            tally(bits)
+            tally(table, bits)
+    return Tables(errors=table)

@@ -5,10 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import scsg_jax as sj
-from benchmarks.support.common import KEY, header, row
+from benchmarks.support.common import KEY, header
+from benchmarks.support.results import Table, Tables
 
 
-def main() -> None:
+def main() -> Tables:
     rng, n, d = np.random.default_rng(0), 50_000, 20
     X = rng.normal(size=(n, d)) * np.where(rng.random((n, 1)) < 0.01, 20, 1) * np.logspace(0, -1, d)
     y = X.sum(axis=1) + rng.normal(size=n)
@@ -17,8 +18,10 @@ def main() -> None:
     scores = sj.theory.example_smoothness(loss, loss.init(data), data)
     methods = {
         "uniform": sj.scsg(1e-3, 2000),
-        "inner_scores": sj.scsg(1e-3, 2000, inner_scores=scores),
-        "both": sj.scsg(1e-3, 2000, inner_scores=scores, batch_scores=jnp.sqrt(scores)),
+        "`inner_scores`": sj.scsg(1e-3, 2000, inner_scores=scores),
+        "`batch_scores` too": sj.scsg(
+            1e-3, 2000, inner_scores=scores, batch_scores=jnp.sqrt(scores)
+        ),
     }
 
     def gap(params: dict[str, jax.Array]) -> jax.Array:
@@ -27,9 +30,7 @@ def main() -> None:
     header("log10(f − f*) with tuned step sizes: mean over seeds ± standard error")
     options = {"max_passes": 0.5, "step_sizes": "tune", "metric": gap, "num_seeds": 20}
     curves = sj.compare(loss, loss.init(data), data, methods, key=KEY, **options).curves
-    marks = [4, 12, 20]  # of a curve's 21 points
-    passes = (f"pass {curves['uniform'].passes[i]:.3g}" for i in marks)
-    row("method", "step size", *passes, "gradients a draw")
+    table = Table("draws", "log10(f − f*) after half a pass")
     for name, curve in curves.items():
-        gaps = (f"{curve.mean[i]:.2f} ± {curve.stderr[i]:.2f}" for i in marks)
-        row(name, float(curve.step_size), *gaps, float(curve.gradients_per_example))
+        table.add(name, f"{curve.mean[-1]:.2f} ± {curve.stderr[-1]:.2f}".replace("-", "−"))
+    return Tables(gaps=table)

@@ -6,7 +6,8 @@ import numpy as np
 
 import scsg_jax as sj
 from benchmarks.support import common, figures
-from benchmarks.support.common import KEY, header, row
+from benchmarks.support.common import KEY, header
+from benchmarks.support.results import Table, Tables
 
 ACCURACY, D, SEEDS = 1e-2, 10, 10
 SIZES = [10**4, 10**5, 10**6, 10**7]
@@ -36,24 +37,27 @@ def examples_needed(n: int) -> dict[str, float]:
     return needed
 
 
-def heterogeneity_of_mnist() -> None:
+def heterogeneity_of_mnist() -> Table:
     header("MNIST with the paper's model")
     data = jax.device_put(common.images())
     model = sj.losses.softmax(10, reference_class=True)
     result = sj.minimize(model, model.init(data), data, key=KEY, tol=1e-3, record_at=[0])
     end = sj.resume(model, result.state, data, num_stages=0, record_at=[0]).history.metrics
-    row("f, ‖∇f‖² at the point", float(end["loss"][0]), float(end["grad_norm_sq"][0]))
-    row("H there", float(sj.theory.heterogeneity(model, result.params, data)))
+    table = Table("", "measured")
+    table.add("f, ‖∇f‖² at the point", (end["loss"][0], end["grad_norm_sq"][0]))
+    table.add("H there", sj.theory.heterogeneity(model, result.params, data))
     plain = sj.losses.softmax(10, reference_class=True, intercept=False)
     bounds = (f"{sj.theory.m1_bound(plain, data, worst_case=worst):.2f}" for worst in (False, True))
-    row("M₁ bounds without the intercept", *bounds)
+    table.add("M₁ bounds without the intercept", list(bounds))
+    return table
 
 
-def main() -> None:
-    header(f"Examples drawn to reach a gap of {ACCURACY}: n, SCSG, SVRG")
+def main() -> Tables:
+    header(f"Examples drawn to reach a gap of {ACCURACY}")
     needed = [examples_needed(n) for n in SIZES]
+    table = Table("n", *needed[0])
     for n, costs in zip(SIZES, needed, strict=True):
-        row(f"{n:,}", *(f"{cost:,.0f}" for cost in costs.values()))
+        table.add(n, *map(round, costs.values()))
     canvas, (ax,) = figures.figure()
     for name in needed[0]:
         ax.loglog(SIZES, [costs[name] for costs in needed], "o-", label=name)
@@ -61,4 +65,4 @@ def main() -> None:
     ax.set(xlabel="n", ylabel="examples drawn", title=f"Cost of reaching f − f* ≤ {ACCURACY}")
     ax.legend(frameon=False)
     figures.save(canvas, "less-than-a-pass")
-    heterogeneity_of_mnist()
+    return Tables(examples=table, heterogeneity=heterogeneity_of_mnist())

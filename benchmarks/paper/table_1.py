@@ -13,7 +13,8 @@ from jax.tree_util import Partial
 
 import scsg_jax as sj
 from benchmarks.support import figures
-from benchmarks.support.common import KEY, header, row
+from benchmarks.support.common import KEY, header
+from benchmarks.support.results import Table, Tables
 
 FEATURES, SEEDS, LOSS = 20, 3, sj.losses.least_squares(intercept=False)
 SIZES, EPOCHS = [10**3, 10**4, 10**5], [1 / 64, 1 / 8, 1, 2, 4, 16]
@@ -103,10 +104,11 @@ class Problem:
         return best * self.n
 
 
-def main() -> None:
+def main() -> Tables:
     jax.config.update("jax_enable_x64", True)
     canvas, axes = figures.figure(len(PANELS), size=(13, 4.8), sharey=False)
-    for ax, panel in zip(axes, PANELS, strict=True):
+    tables = Tables()
+    for ax, key, panel in zip(axes, ("modest", "high", "kappa"), PANELS, strict=True):
         header(f"Examples drawn at {panel.title}")
         costs: dict[str, list[float]] = {}
         for n, kappa in panel.points:
@@ -117,9 +119,9 @@ def main() -> None:
                 costs[name].append(problem.examples(methods, panel, first))
         sizes, kappas = zip(*panel.points, strict=True)
         by_size = len(set(sizes)) > 1
-        row("n" if by_size else "κ", *(sizes if by_size else kappas))
+        tables[key] = Table("n" if by_size else "κ", *map(str, sizes if by_size else kappas))
         for i, (name, found) in enumerate(costs.items()):
-            row(name, *found)
+            tables[key].add(name, *found)
             style = {"color": "k", "linewidth": 2.5} if i == 0 else {"linewidth": 1.2}
             line = "o-" if i < 6 else "s--" if i < 9 else "^:"
             ax.loglog(sizes if by_size else kappas, found, line, markersize=4, label=name, **style)
@@ -128,3 +130,4 @@ def main() -> None:
         *ax.get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False
     )
     figures.save(canvas, "table-1")
+    return tables

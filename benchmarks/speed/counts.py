@@ -6,7 +6,7 @@ picks for a GPU. The counts come from XLA's profile of that run.
 - Trips are the executions of loop bodies, nested ones included. They run one after another.
   Under `vmap`, a loop goes on until its last lane has ended.
 - Kernels are the fusions, products and library calls that ran, with those in the loops' tests.
-  Plain copies between buffers are counted apart.
+  Plain copies between buffers are left out.
 - Transfers are the predicates that a GPU would copy to the host: one for each test of a loop whose
   length the compiler does not know, and one for each conditional. Callbacks should be 0.
 
@@ -23,9 +23,10 @@ from unittest import mock
 
 import jax
 
-from benchmarks.support.common import header, in_a_new_process, row
+from benchmarks.support.common import header, in_a_new_process
 from benchmarks.support.contest import Contest, add_races
 from benchmarks.support.counter import Counts, count
+from benchmarks.support.results import Table, Tables
 
 DEFAULT = ("easy", "many", "ordinal", "tall", "bootstraps")
 
@@ -34,29 +35,29 @@ def _as_on_a_gpu(*arguments: Any, default: Any = None, **branches: Any) -> Any:
     return branches.get("cuda", default)(*arguments)
 
 
-def run(name: str) -> dict[str, tuple[Counts, float]]:
-    """For each solver: the counts, and the gap."""
+def run(name: str) -> tuple[Counts, Counts]:
+    """Ours, and those of L-BFGS."""
     contest = Contest(name)
     with (
         mock.patch.object(jax, "default_backend", lambda: "gpu"),
         mock.patch.object(jax.lax, "platform_dependent", _as_on_a_gpu),
     ):
         ours, our_end = count(contest.ours, *contest.arguments)
-    target, gap = contest.hindsight([our_end])
-    theirs, their_end = count(contest.lbfgs, *contest.arguments, target)
-    return {"ours": (ours, gap(our_end)), "optax.lbfgs": (theirs, gap(their_end))}
+    target = contest.hindsight([our_end])[0]
+    return ours, count(contest.lbfgs, *contest.arguments, target)[0]
 
 
 def flags(parser: argparse.ArgumentParser) -> None:
     add_races(parser, DEFAULT)
 
 
-def main(races: list[str]) -> None:
+def main(races: list[str]) -> Tables:
     header("Counts for one call under jit, with the sizes of an accelerator")
-    work = "trips", "kernels", "kernels a trip", "copies"
-    row("race", "solver", *work, "transfers", "of which conditionals", "callbacks", "gap")
+    table = Table("ours, L-BFGS", "loop trips", "kernels", "transfers", "callbacks")
     for name in races:
-        for solver, (x, gap) in in_a_new_process(run, name).items():
-            work = x.trips, x.kernels, x.kernels / max(x.trips, 1), x.copies
-            transfers = x.loop_tests + x.conditionals
-            row(name, solver, *work, transfers, x.conditionals, x.callbacks, f"{gap:.1e}")
+        both = [
+            (x.trips, x.kernels, x.loop_tests + x.conditionals, x.callbacks)
+            for x in in_a_new_process(run, name)
+        ]
+        table.add(f"`{name}`", *zip(*both, strict=True))
+    return Tables(counts=table)

@@ -16,7 +16,8 @@ import optimistix
 from scipy.optimize import least_squares
 
 import scsg_jax as sj
-from benchmarks.support.common import KEY, header, in_a_new_process, row, timed
+from benchmarks.support.common import KEY, header, in_a_new_process, timed
+from benchmarks.support.results import Table, Tables
 
 Sides = tuple[Callable[[], Any], Callable[[], Any], Callable[[Any], Any]]  # and the squares
 PEER = optimistix.LevenbergMarquardt(1e-4, 1e-4)
@@ -110,11 +111,11 @@ def tall(model: Any) -> Sides:
 
 
 RACES: dict[str, tuple[Any, ...]] = {
-    "ode": (epidemics,),
-    "many decays": (many, decay),
-    "many peaks": (many, peak),
-    "tall decay": (tall, decay),
-    "tall peak": (tall, peak),
+    "three parameters of an ODE in Diffrax": (epidemics,),
+    "1,000 decays of 50 points, under `vmap`": (many, decay),
+    "1,000 peaks, likewise": (many, peak),
+    "a decay through 10⁷ points": (tall, decay),
+    "a peak, likewise": (tall, peak),
 }
 
 
@@ -130,10 +131,14 @@ def flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--match", default="", help="only the races with this in their name")
 
 
-def main(match: str) -> None:
-    header("Seconds for the first and a later call. The peer is SciPy if tall, else Optimistix")
-    row("race", "ours", "the peer", "ratios", "squares")
+def main(match: str) -> Tables:
+    header("Seconds for the first and a later call")
+    table = Table("fit", "ours", "the peer", "", "ratios", "sums of squares")
     for name in (name for name in RACES if match in name):
         ours, theirs = (in_a_new_process(one_side, name, side) for side in (0, 1))
-        times = ours[:2], theirs[:2], np.divide(ours[:2], theirs[:2])
-        row(name, *(f"{x:.2g}, {y:.2g}" for x, y in times), f"{np.max(ours[2] / theirs[2]):.6f}")
+        peer, ratios = (
+            "SciPy" if tall in RACES[name] else "Optimistix",
+            np.divide(ours[:2], theirs[:2]),
+        )
+        table.add(name, ours[:2], theirs[:2], peer, ratios, f"{np.max(ours[2] / theirs[2]):.5f}")
+    return Tables(times=table)

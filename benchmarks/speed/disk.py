@@ -10,7 +10,8 @@ import jax
 import numpy as np
 
 import scsg_jax as sj
-from benchmarks.support.common import KEY, header, in_a_new_process, kilobytes, race, row
+from benchmarks.support.common import KEY, header, in_a_new_process, kilobytes, race
+from benchmarks.support.results import Table, Tables
 
 D, ROWS = 50, 20_000_000
 LOSS = sj.losses.least_squares(intercept=False)
@@ -50,14 +51,15 @@ def peak_memory(folder: str, gap: float | None) -> float:
     return max(peak) * 1024 / 1e9
 
 
-def main() -> None:
-    header("A computed source: seconds to a gap of 1e-3 at n = 10⁶ and 10⁹, and their ratio")
+def main() -> Tables:
+    header("A computed source, and a warm memmap of 4 GB")
+    table = Table("", "measured")
     runs = {n: to_accuracy(sj.RowSource(computed, n)) for n in (10**6, 10**9)}
     times = race(runs)
-    row("examples drawn", *(n * float(run().passes) for n, run in runs.items()))
-    row(*times.values(), times[10**9] / times[10**6])
+    drawn = [n * float(run().passes) for n, run in runs.items()]
+    table.add("a computed source with `gap=1e-3`: examples drawn at n = 10⁶ and 10⁹", drawn)
+    table.add("its time at n = 10⁹ over n = 10⁶", times[10**9] / times[10**6])
 
-    header("A warm memmap of 4 GB")
     with tempfile.TemporaryDirectory() as folder:
         create = functools.partial(np.lib.format.open_memmap, mode="w+", dtype=np.float32)
         X, y = create(f"{folder}/X.npy", shape=(ROWS, D)), create(f"{folder}/y.npy", shape=(ROWS,))
@@ -66,19 +68,20 @@ def main() -> None:
         X.flush()
         mapped = open_files(folder)
         on_disk = to_accuracy(mapped)
-        row("% of the rows drawn for a gap of 1e-3", 100 * float(on_disk().passes))
-        row("GB other than page cache", in_a_new_process(peak_memory, folder, 1e-3))
-        row("the same without a gap", in_a_new_process(peak_memory, folder, None))
+        table.add("a 4 GB memmap: % of the rows drawn for that gap", 100 * float(on_disk().passes))
+        peaks = [in_a_new_process(peak_memory, folder, gap) for gap in (1e-3, None)]
+        table.add("GB of memory other than page cache, with that gap and without", peaks)
         stores = {"disk": mapped, "memory": jax.device_put(jax.tree.map(np.array, mapped))}
         run = functools.partial(sj.minimize, LOSS, {"coef": 0 * TRUTH}, key=KEY)
         methods = {
-            "auto": (sj.auto(), {"gap": 1e-3}),
-            "scsg, B = 10⁴": (sj.scsg(1e-4, 10**4), {"num_stages": 40}),
-            "the same from the batch": (
+            "`auto`": (sj.auto(), {"gap": 1e-3}),
+            "`scsg`, B = 10⁴": (sj.scsg(1e-4, 10**4), {"num_stages": 40}),
+            'the same with `inner_source="batch"`': (
                 sj.scsg(1e-4, 10**4, inner_source="batch"),
                 {"num_stages": 40},
             ),
         }
         for name, (method, limit) in methods.items():
             times = race({k: functools.partial(run, x, method, **limit) for k, x in stores.items()})
-            row(f"{name}: seconds, and over memory", times["disk"], times["disk"] / times["memory"])
+            table.add(f"warm memmap over memory: {name}", times["disk"] / times["memory"])
+    return Tables(costs=table)

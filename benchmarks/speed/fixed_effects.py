@@ -2,18 +2,19 @@
 
 Each of 100,000 workers is seen for ten years, and changes between 2,000 firms in a tenth of them.
 Our loss is written by hand, in float32. Both sides fit and then cluster by worker, with no
-correction for small samples. `--scaling` has ten times the rows and levels, without a peer.
+correction for small samples. A second table has more rows and levels, and no peer.
 """
 
-import argparse
 import warnings
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyfixest
 
 import scsg_jax as sj
-from benchmarks.support.common import KEY, header, in_a_new_process, kilobytes, race, row, timed
+from benchmarks.support.common import KEY, header, in_a_new_process, kilobytes, race, timed
+from benchmarks.support.results import Table, Tables
 from benchmarks.support.wages import CASES, Case, careers, wage_model
 
 
@@ -39,14 +40,14 @@ def theirs(table: pd.DataFrame, case: Case) -> tuple[np.ndarray, np.ndarray]:
     return fit.coef().to_numpy(), fit.se().to_numpy()
 
 
-def compare(name: str) -> None:
+def compare(name: str) -> tuple[Any, ...]:
     case = CASES[name]
     table = careers(100_000, 2000, case.reach)
     calls = {side: lambda side=side: side(table, case) for side in (ours, theirs)}
     (first, (estimates, errors)), (peer_first, (right, right_errors)) = map(timed, calls.values())
     second, peer = race(calls, rounds=2).values()
     apart = abs((estimates - right) / right_errors).max(), abs(errors / right_errors - 1).max()
-    row(name, f"{first:.2g}, {second:.2g}", f"{peer_first:.2g}, {peer:.2g}", second / peer, *apart)
+    return (first, second), (peer_first, peer), second / peer, *apart
 
 
 def alone(workers: int, firms: int) -> tuple[float, float]:
@@ -57,17 +58,13 @@ def alone(workers: int, firms: int) -> tuple[float, float]:
     return seconds[1], (kilobytes("VmHWM") - before) / 1024
 
 
-def flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--scaling", action="store_true", help="vary the size, without a peer")
-
-
-def main(scaling: bool) -> None:
-    if scaling:
-        header("Workers, firms, seconds for the second call, megabytes beside the data")
-        for sizes in (100_000, 2000), (1_000_000, 2000), (1_000_000, 20_000):
-            row(*sizes, *in_a_new_process(alone, *sizes))
-        return
-    header("Seconds for the first and a later call, and how far estimates and errors are apart")
-    row("panel", "ours", "pyfixest", "ratio", "in standard errors", "relative")
+def main() -> Tables:
+    header("Seconds for the first and a later call, and how far the results are apart")
+    apart = "estimates apart, in standard errors", "errors apart, relative"
+    times = Table("panel", "ours", "pyfixest", "ratio of the later calls", *apart)
     for name in CASES:
-        in_a_new_process(compare, name)
+        times.add(name, *in_a_new_process(compare, name))
+    scaling = Table("rows", "workers", "firms", "seconds", "megabytes")
+    for workers, firms in (100_000, 2000), (1_000_000, 2000), (1_000_000, 20_000):
+        scaling.add(10 * workers, workers, firms, *in_a_new_process(alone, workers, firms))
+    return Tables(times=times, scaling=scaling)

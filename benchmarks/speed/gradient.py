@@ -16,7 +16,8 @@ from scipy.sparse import linalg
 
 import scsg_jax as sj
 from benchmarks.support import common
-from benchmarks.support.common import KEY, header, row, timed
+from benchmarks.support.common import KEY, header, timed
+from benchmarks.support.results import Table, Tables
 
 TRAINING, LOSS, ERROR = 50_000, sj.losses.softmax(10), 0.01
 STRENGTHS = np.full(784, 1e-4, np.float32)
@@ -90,9 +91,8 @@ def reference(training: Any, validation: Any) -> np.ndarray:
     return -(solve(grad(B, validation[1]), 1e-5) * W).sum(axis=0)[:-1]
 
 
-def costs(data: Any, error: Callable[[Any], float]) -> None:
-    row("call", "value, s", "value and gradient, s", "ratio", "error", "memory over the data's")
-    for name, gap in (("default", None), ("gap=1e-4", 1e-4), ("under jit", None)):
+def costs(table: Table, data: Any, error: Callable[[Any], float]) -> None:
+    for name, gap in (("the default call", None), ("with `gap=1e-4`", 1e-4), ("under jit", None)):
         value = functools.partial(ours, gap=gap)
         calls, arguments = [value, jax.value_and_grad(value)], (STRENGTHS, *data)
         if name == "under jit":
@@ -109,31 +109,34 @@ def costs(data: Any, error: Callable[[Any], float]) -> None:
             tracemalloc.stop()
         bound = [functools.partial(call, *arguments) for call in calls]
         alone, both = np.min([[timed(call)[0] for call in bound] for _ in range(2)], axis=0)
-        row(name, alone, both, both / alone, error(gradient), memory / data[0][0].nbytes)
+        table.add(name, alone, both, 100 * error(gradient), 100 * memory / data[0][0].nbytes)
 
 
-def peers(data: Any, error: Callable[[Any], float]) -> None:
+def peers(table: Table, data: Any, error: Callable[[Any], float]) -> None:
     """Each gets more work until its gradient is within `ERROR`. Compiling is left out."""
-    row("peer", "L-BFGS steps", "CG iterations", "value and gradient, s", "error")
     arguments = jax.device_put((STRENGTHS, *data))
-    for peer in (with_jaxopt, with_optimistix):
+    for name, peer in {"JAXopt": with_jaxopt, "Optimistix": with_optimistix}.items():
         for steps, cg in ((200, 150), (300, 200), (450, 300)):
             call = jax.jit(jax.value_and_grad(functools.partial(peer, steps=steps, cg=cg)))
             seconds, found = timed(functools.partial(call.lower(*arguments).compile(), *arguments))
-            row(peer.__name__, steps, cg, seconds, error(found[1]))
+            title = f"{name}, {steps} L-BFGS steps and {cg} of CG"
+            table.add(title, None, seconds, 100 * error(found[1]), None)
             if error(found[1]) <= ERROR:
                 break
 
 
-def main() -> None:
+def main() -> Tables:
     X, y = common.images()
     data = (X[:TRAINING], y[:TRAINING]), jax.device_put((X[TRAINING:], y[TRAINING:]))
     header("A validation loss and its gradient in 784 strengths")
-    row("first call, s", timed(lambda: jax.value_and_grad(ours)(STRENGTHS, *data))[0])
+    table = Table("seconds", "value", "value and gradient", "error, %", "memory, %")
+    first = timed(lambda: jax.value_and_grad(ours)(STRENGTHS, *data))[0]
+    table.add("the first call", None, first, None, None)
     truth = reference(data[0], jax.device_get(data[1]))
 
     def error(gradient: Any) -> float:
         return float(np.linalg.norm(gradient - truth) / np.linalg.norm(truth))
 
-    costs(data, error)
-    peers(data, error)
+    costs(table, data, error)
+    peers(table, data, error)
+    return Tables(times=table)

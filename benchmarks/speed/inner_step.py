@@ -18,7 +18,8 @@ from nemos.solvers._svrg import SVRG
 from sklearn.linear_model import LogisticRegression
 
 import scsg_jax as sj
-from benchmarks.support.common import KEY, header, paper_data, paper_loss, race, row
+from benchmarks.support.common import KEY, header, paper_data, paper_loss, race
+from benchmarks.support.results import Table, Tables
 
 STEP, EPOCHS = 2.0**-9, 2
 
@@ -40,7 +41,7 @@ def c_steps(X: np.ndarray, count: int, *flags: str) -> Callable[[], None]:
     return run
 
 
-def main() -> None:
+def main() -> Tables:
     warnings.simplefilter("ignore")
     X, y = paper_data()
     data, count = jax.device_put((X, y)), EPOCHS * len(y)
@@ -58,14 +59,16 @@ def main() -> None:
         {
             "ours, weights 9 × 785": lambda: ours(paper_loss, jnp.zeros((9, 785))),
             "ours, weights 785 × 9": lambda: ours(paper_loss, jnp.zeros((785, 9))),
-            "ours, sj.losses.softmax": lambda: ours(ready, ready.init(data)),
-            "C, -O3 -march=native": c_steps(X, count),
-            "C, with -ffast-math too": c_steps(X, count, "-ffast-math"),
+            "ours, `sj.losses.softmax`": lambda: ours(ready, ready.init(data)),
+            "C, `-O3 -march=native`": c_steps(X, count),
+            "C, with `-ffast-math` too": c_steps(X, count, "-ffast-math"),
             "NeMoS SVRG": lambda: nemos.run(jnp.zeros((9, 785)), *data).params,
             "scikit-learn SAGA": lambda: saga.fit(X, y).coef_,
         },
         rounds=4,
     )
-    header("Microseconds for an inner step, and the ratio to ours")
+    header("An inner step")
+    table = Table("", "microseconds a step")
     for name, seconds in times.items():
-        row(name, 1e6 * seconds / count, seconds / times["ours, weights 9 × 785"])
+        table.add(name, 1e6 * seconds / count)
+    return Tables(times=table)

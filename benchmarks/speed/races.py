@@ -28,17 +28,19 @@ import numpy as np
 
 import scsg_jax as sj
 from benchmarks.support import figures
-from benchmarks.support.common import KEY, header, in_a_new_process, row, timed
+from benchmarks.support.common import KEY, header, in_a_new_process, timed
 from benchmarks.support.contest import Contest, add_races
 from benchmarks.support.research import RESEARCH
+from benchmarks.support.results import Table, Tables
 
 DEFAULT = (
     *("softmax", "effects", "items", "factorisation", "network"),
-    *("tall", "bootstraps", "ordinal", "easy", "many"),
+    *("tall", "bootstraps", "ordinal", "easy", "many", "flights"),
     *RESEARCH,
 )
 PLAIN, JIT, PEER = "ours, plain", "ours, jit", "optax.lbfgs"
 TOO_LONG = 40.0
+GIVES_UP = 1e-4  # a gap
 
 Times = dict[str, tuple[float, float, float]]
 
@@ -80,30 +82,39 @@ def run_to_a_loss(contest: Contest, target: float, stages: int | None) -> Times:
     return {way: (*times, contest.value(end) / target - 1) for way, (*times, end) in found.items()}
 
 
-def summarise(found: dict[str, Times]) -> None:
-    if not found:
-        return
-    header(f"Over {len(found)} research losses: the geometric mean of the ratios, and the worst")
+def ratios(times: Times, way: str) -> list[float] | None:
+    return [times[way][k] / times[PEER][k] for k in (0, 1)] if way in times else None
+
+
+def summary(found: dict[str, Times]) -> Table:
+    table = Table("research losses, over L-BFGS", "geometric mean", "worst", "on")
     for way, (call, title) in itertools.product((PLAIN, JIT), enumerate(("first", "second"))):
-        ratios = {name: times[way][call] / times[PEER][call] for name, times in found.items()}
-        worst = max(ratios, key=ratios.__getitem__)
-        row(way, title, statistics.geometric_mean(ratios.values()), ratios[worst], worst)
+        own = {name: ratios(times, way)[call] for name, times in found.items()}
+        worst = max(own, key=own.__getitem__)
+        mean = statistics.geometric_mean(own.values())
+        table.add(f"{way}: {title} call", mean, own[worst], f"`{worst}`")
+    return table
 
 
-def draw(found: dict[str, Times]) -> None:
-    canvas, axes = figures.figure(2, size=(10, 0.8 + 0.27 * len(found)))
+def draw(rows: list[list[Any]]) -> None:
+    """From the rows of the table of times, with the best race first."""
+    rows = sorted(rows, key=lambda row: row[5][1])
+    canvas, axes = figures.figure(2, size=(10, 1.1 + 0.24 * len(rows)))
     for call, (ax, title) in enumerate(zip(axes, ("First call", "Second call"), strict=True)):
-        for way, marker, colour in ((PLAIN, "o", "C0"), (JIT, "s", "C1")):
-            places = [k for k, times in enumerate(found.values()) if way in times]
-            ratios = [x[way][call] / x[PEER][call] for x in found.values() if way in x]
-            ax.semilogx(ratios, places, marker, color=colour, label=way, alpha=0.8)
+        for way, column, style in ((PLAIN, 4, "oC0"), (JIT, 5, "sC1")):
+            found = [row[column][call] if row[column] else np.nan for row in rows]
+            ax.semilogx(found, range(len(rows)), style, label=way, alpha=0.8)
         ax.axvline(1, color="black", label=PEER)
-        ax.set_xticks([1 / 16, 1 / 4, 1 / 2, 1, 2, 4, 8], ["1/16", "1/4", "1/2", *"1248"])
-        ax.set(title=title, xlabel="time over that of L-BFGS: left is faster", xlim=(0.03, 12))
+        ax.axvspan(1, 16, color="grey", alpha=0.12, linewidth=0)
+        ax.set_xticks(2.0 ** np.arange(-5, 4), [*(f"1/{2**k}" for k in range(5, 0, -1)), *"1248"])
+        ax.set(title=title, xlabel="our time over that of L-BFGS: left is faster", xlim=(0.02, 16))
         ax.minorticks_off()
-    axes[0].set_yticks(range(len(found)), list(found))
-    axes[0].invert_yaxis()
-    canvas.legend(*axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
+    names = [row[0].strip("`") + " (L-BFGS gives up)" * (row[-1] > GIVES_UP) for row in rows]
+    axes[0].set_yticks(range(len(rows)), names)
+    axes[0].set_ylim(len(rows) - 0.4, -0.6)
+    canvas.legend(
+        *ax.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
+    )
     figures.save(canvas, "races")
 
 
@@ -124,20 +135,22 @@ def flags(parser: argparse.ArgumentParser) -> None:
     add_races(parser, DEFAULT)
 
 
-def main(races: list[str]) -> None:
-    header("Seconds for the first call and the second, the gap left, and the ratios to L-BFGS")
-    row("race", "solver", "first", "second", "gap", "first, ratio", "second, ratio")
-    results = {}
+def main(races: list[str]) -> Tables:
+    header("Seconds for the first call and the second, their ratios, and the gaps that are left")
+    ways = PLAIN, JIT, PEER
+    times = Table("race", *ways, "plain over L-BFGS", "jit over L-BFGS", "our gap", "its gap")
+    tables, research = Tables(times=times), {}
     for name in races:
-        found = results[name] = in_a_new_process(run, name)
-        for way, (first, second, gap) in found.items():
-            ratios = first / found[PEER][0], second / found[PEER][1]
-            row(name, way, first, second, f"{gap:.1e}", *ratios)
-    summarise({name: found for name, found in results.items() if name in RESEARCH})
+        found = in_a_new_process(run, name)
+        seconds = (found[way][:2] if way in found else None for way in ways)
+        gaps = max(found[way][2] for way in ways[:2] if way in found), found[PEER][2]
+        times.add(f"`{name}`", *seconds, ratios(found, PLAIN), ratios(found, JIT), *gaps)
+        research |= {name: found} if name in RESEARCH else {}
+    if research:
+        tables["research"] = summary(research)
     if tuple(races) == DEFAULT:
-        draw(results)
-    if "easy" in races:
-        header("Seconds to trace and compile, each in a new process")
-        row("race", "jit(fit)", "jit(grad(fit))", "ratio")
+        draw(times.rows)
+        tables["compiling"] = Table("seconds to compile", "`jit(fit)`", "`jit(grad(fit))`", "ratio")
         alone, gradient = (in_a_new_process(compile_time, x) for x in (False, True))
-        row("easy", alone, gradient, gradient / alone)
+        tables["compiling"].add("`easy`", alone, gradient, gradient / alone)
+    return tables

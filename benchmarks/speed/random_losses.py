@@ -1,7 +1,6 @@
 """Losses that are random, to a gap of 1e-3, beside Adam with fresh keys.
 
-Our call is the default with `gap=1e-3`, which stops by itself once it is 95% sure. "Hindsight" is
-the same call with the loosest request, of 1e-3 times powers of √2, whose true gap is that small.
+Our call is the default with `gap=1e-3`, which stops by itself once it is 95% sure.
 
 Adam runs under `jit`, and goes round the rows in order. For each minibatch size it gets the fewest
 steps, among powers of √2, at which one of ten rates and four decays reaches the gap, up to four
@@ -23,8 +22,9 @@ import numpy as np
 import optax
 
 import scsg_jax as sj
-from benchmarks.support.common import header, race, row, timed
+from benchmarks.support.common import header, race, timed
 from benchmarks.support.random_losses import RANDOM_LOSSES, RandomLoss
+from benchmarks.support.results import Table, Tables
 
 GAP, SEEDS = 1e-3, 5
 SIZES, RATES = (32, 128, 512, 2048), np.geomspace(1e-3, 1, 10)
@@ -71,7 +71,7 @@ def tuned_adam(model: RandomLoss, gap: Callable[[Any], float], size: int) -> tup
     return functools.partial(run, data, steps, *settings[np.nanargmin(first)]), "short of the gap"
 
 
-def run(name: str) -> None:
+def run(name: str) -> tuple[Any, ...]:
     model, keys = RANDOM_LOSSES[name](), list(jax.random.split(jax.random.key(0), SEEDS))
     gap, data = model.gap_function(), jax.device_put(model.data)
 
@@ -86,8 +86,6 @@ def run(name: str) -> None:
     for way, solve in {"plain": ours, "jit": jax.jit(ours)}.items():
         calls[f"ours, {way}"] = call = functools.partial(solve, data, GAP)
         firsts[f"ours, {way}"] = timed(functools.partial(call, keys[0]))[0]
-    looser = (functools.partial(solve, data, GAP * 2 ** (k / 2)) for k in range(8, -1, -1))
-    calls["ours, jit, hindsight"] = next(x for x in looser if median_gap(x) <= GAP)
     started = time.perf_counter()
     tuned = {size: tuned_adam(model, gap, size) for size in SIZES}
     peers = {f"Adam on {size} rows, {how}": call for size, (call, how) in tuned.items()}
@@ -100,17 +98,18 @@ def run(name: str) -> None:
     seconds = {x: statistics.median(times[x, k] for k in range(SEEDS)) for x in calls}
     gaps = {x: median_gap(call) for x, call in calls.items()}
     best = min(peers, key=lambda x: (max(gaps[x], GAP), seconds[x]))
-    for way in [*(x for x in calls if x not in peers), best]:
-        first = tuning if way == best else firsts.get(way, "")
-        row(name, way, first, seconds[way], gaps[way], seconds[way] / seconds[best])
+    times = ((firsts[way], seconds[way]) for way in firsts)
+    return *times, max(gaps[way] for way in firsts), (tuning, seconds[best]), gaps[best]
 
 
 def flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--losses", nargs="+", choices=RANDOM_LOSSES, default=list(RANDOM_LOSSES))
 
 
-def main(losses: list[str]) -> None:
+def main(losses: list[str]) -> Tables:
     header("Seconds for the first call, or for Adam's tuning, and for a later one")
-    row("loss", "solver", "first", "later", "gap", "later, over Adam's")
+    ours = "ours, plain: first, later", "ours, jit: first, later", "our gap"
+    table = Table("loss", *ours, "Adam: search, best run", "its gap")
     for name in losses:
-        run(name)
+        table.add(f"`{name}`", *run(name))
+    return Tables(times=table)

@@ -7,8 +7,9 @@ call. The memory is by how much the process's peak has risen since the data was 
 import jax
 
 import scsg_jax as sj
-from benchmarks.support.common import KEY, header, in_a_new_process, kilobytes, row, timed
+from benchmarks.support.common import KEY, header, in_a_new_process, kilobytes, timed
 from benchmarks.support.models import items
+from benchmarks.support.results import Table, Tables
 
 SIZES = (2_000_000, 50_000), (20_000_000, 50_000), (2_000_000, 500_000), (20_000_000, 500_000)
 
@@ -26,7 +27,9 @@ def fit(answers: int, people: int) -> tuple[float, float, float, str]:
     return seconds, megabytes, float(result.passes), sj.Status(int(result.status)).name
 
 
-def main() -> None:
-    header("Rows and levels: seconds, megabytes beside the data, passes, status")
+def main() -> Tables:
+    header("Rows and levels")
+    table = Table("rows", "effects", "seconds", "megabytes", "passes", "status")
     for answers, people in SIZES:
-        row(f"{answers:,}", f"{people + people // 25:,}", *in_a_new_process(fit, answers, people))
+        table.add(answers, people + people // 25, *in_a_new_process(fit, answers, people))
+    return Tables(items=table)

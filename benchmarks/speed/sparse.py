@@ -9,8 +9,11 @@ import scipy.sparse
 
 import scsg_jax as sj
 from benchmarks.support import peers
-from benchmarks.support.common import header, race, row
+from benchmarks.support.common import header, race
 from benchmarks.support.peers import ladder, time_to, trace
+from benchmarks.support.results import Table, Tables
+
+GAP, PEERS = 1e-4, ("lbfgs", "newton-cg")
 
 
 def sparse_problem(n: int, d: int, entries: int, skew: float) -> tuple[Any, np.ndarray]:
@@ -25,30 +28,25 @@ def sparse_problem(n: int, d: int, entries: int, skew: float) -> tuple[Any, np.n
     return X, (margins - margins.mean() + rng.logistic(size=n) > 0).astype(np.float32)
 
 
-def contest(title: str, problem: peers.Problem, target: float, solvers: Any) -> None:
-    header(f"{title}: seconds to a gap of {target}")
+def contest(problem: peers.Problem, solvers: Any) -> list[float]:
+    """Our seconds and true gap, and each peer's seconds."""
     best = problem.minimum()
 
     def gap(params: peers.Params) -> float:
         return problem.value(params) - best
 
     solve = peers.ours(problem)
-    seconds, result = race({"auto": lambda: solve(target)}, rounds=3)["auto"], solve(target)
-    row("auto", seconds, f"{result.passes:.3g} passes", gap(result.params))
-    for label, (solver, works) in solvers.items():
-        points = trace(solver, gap, works, (target, 5))
-        reached = time_to(points, target)
-        row(
-            label, reached if reached < math.inf else f"over {points[-1][0]:.3g}", reached / seconds
-        )
+    seconds = race({"auto": lambda: solve(GAP)}, rounds=3)["auto"]
+    theirs = [time_to(trace(solver, gap, ladder(), (GAP, 5)), GAP) for solver in solvers]
+    return [seconds, gap(solve(GAP).params), *theirs]
 
 
-def main() -> None:
+def main() -> Tables:
     warnings.simplefilter("ignore")
-    names = ("lbfgs", "newton-cg")
-    for skew, columns in ((1, "uniform"), (3, "skewed")):
-        problem = peers.Problem(
-            *sparse_problem(10**5, 5 * 10**4, 75, skew), 1e-5, sj.losses.logistic()
-        )
-        solvers = {f"scikit-learn {s}": (peers.scikit_learn(problem, s), ladder()) for s in names}
-        contest(f"Sparse, {columns} columns", problem, 1e-4, solvers)
+    header(f"Seconds to a gap of {GAP}")
+    table = Table("columns", "`auto`", "its gap", *(f"scikit-learn {x}" for x in PEERS))
+    for skew, columns in ((1, "uniform"), (3, "a few common and many rare")):
+        data = sparse_problem(10**5, 5 * 10**4, 75, skew)
+        problem = peers.Problem(*data, 1e-5, sj.losses.logistic())
+        table.add(columns, *contest(problem, [peers.scikit_learn(problem, x) for x in PEERS]))
+    return Tables(times=table)

@@ -4,7 +4,6 @@ It exits with 1 if five coefficients beside 50,000 effects cost over five times 
 """
 
 import functools
-import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,7 +11,8 @@ import jax
 import numpy as np
 
 import scsg_jax as sj
-from benchmarks.support.common import KEY, header, logistic_loss, logistic_problem, row, timed
+from benchmarks.support.common import KEY, header, logistic_loss, logistic_problem, timed
+from benchmarks.support.results import Table, Tables
 
 ROWS, LEVELS, DAYS = 1_000_000, 50_000, 300
 
@@ -48,8 +48,9 @@ def problems() -> Iterator[tuple[str, Any, Any, Any, dict[str, Any]]]:
     yield "Poisson, 50,000 effects", poisson, one, (X, [person], rng.poisson(np.exp(z + 1))), few
 
 
-def main() -> None:
-    header("Seconds for the first and the second call: the fit, its covariance, and their ratio")
+def main() -> Tables:
+    header("Seconds for the first and the second call")
+    table = Table("seconds: first call, second call", "the fit", "`covariance`", "ratio")
     worst = 0.0
     for name, loss, start, (X, *others), options in problems():
         jax.clear_caches()
@@ -60,6 +61,6 @@ def main() -> None:
         calls = [timed(errors) for _ in range(2)]
         assert np.isfinite(calls[0][1].matrix).all()
         ratios = [ours[0] / theirs[0] for ours, theirs in zip(calls, fits, strict=True)]
-        row(name, *(seconds for seconds, _ in fits + calls), *ratios)
+        table.add(name, *([seconds for seconds, _ in x] for x in (fits, calls)), ratios)
         worst = max(worst, *ratios) if options else worst
-    sys.exit(worst > 5)
+    return Tables(times=table).provided(worst <= 5)

@@ -13,8 +13,9 @@ import optax
 
 import scsg_jax as sj
 from benchmarks.support import common, figures, peers
-from benchmarks.support.common import KEY, header, row, timed
+from benchmarks.support.common import KEY, header, timed
 from benchmarks.support.peers import Trace, ladder, time_to, trace
+from benchmarks.support.results import Table, Tables
 
 TARGETS = (5e-3, 1e-3, 1e-4)
 UNTIL = 1e-4, 15.0  # a peer is stopped after its first run of over this many seconds
@@ -59,7 +60,7 @@ def tuned_nemos(problem: peers.Problem, data: Any, gap: Any) -> Callable[[int], 
     return min(solvers, key=lambda solve: np.nan_to_num(gap(solve(12)), nan=np.inf))
 
 
-def traces(name: str) -> dict[str, Trace]:
+def traces(name: str) -> tuple[dict[str, Trace], Table]:
     X, y = common.images(name)
     problem, data = peers.Problem(X, y, 1e-4, sj.losses.softmax(10)), jax.device_put((X, y))
     best = problem.minimum()
@@ -69,7 +70,7 @@ def traces(name: str) -> dict[str, Trace]:
 
     found = {
         "auto": our_trace(problem, gap, None, 3),
-        "auto, plain loss": our_trace(problem, gap, plain_loss, 1),
+        "auto, loss by hand": our_trace(problem, gap, plain_loss, 1),
         "Adam, tuned": adam_trace(problem, data, gap),
     }
     solvers: dict[str, tuple[Callable[[int], peers.Params], Any]] = {
@@ -84,24 +85,27 @@ def traces(name: str) -> dict[str, Trace]:
             solvers[f"Cyanure {solver}"] = peers.cyanure(problem, solver), ladder(2, 1.8)
     found |= {label: trace(solver, gap, works, UNTIL) for label, (solver, works) in solvers.items()}
 
-    header(f"{name}: seconds to a gap of 5e-3, 1e-3, 1e-4; f* = {best:.8f}")
+    header(f"{name}: f* = {best:.8f}")
+    table = Table("seconds to a gap of", "5·10⁻³", "10⁻³", "10⁻⁴")
     for label, points in found.items():
-        times = [time_to(points, target) for target in TARGETS]
         if label.startswith("auto"):  # it gets no credit for stopping below the request
-            row(label, *(f"{seconds:.3g} (gap {reached:.0e})" for seconds, reached in points))
+            seconds, reached = zip(*points, strict=True)
+            table.add(label, *seconds)
+            table.add("the gap at which it stopped", *reached)
         else:
-            row(label, *(t if t < math.inf else f"over {points[-1][0]:.3g}" for t in times))
-    seconds, result = timed(lambda: peers.ours(problem)(None))
-    row("auto without a gap", seconds, result, gap(result.params))
-    return found
+            times = (time_to(points, target) for target in TARGETS)
+            table.add(label, *(t if t < math.inf else f"over {points[-1][0]:.0f}" for t in times))
+    return found, table
 
 
-def main() -> None:
+def main() -> Tables:
     warnings.simplefilter("ignore")
     names = ["MNIST", *["Fashion-MNIST"] * ("SCSG_JAX_FASHION_MNIST" in os.environ)]
     canvas, axes = figures.figure(len(names))
+    tables = Tables()
     for name, ax in zip(names, axes, strict=True):
-        for i, (label, points) in enumerate(traces(name).items()):
+        found, tables[name] = traces(name)
+        for i, (label, points) in enumerate(found.items()):
             ours = label.startswith("auto")
             style = {"color": "black" if ours else f"C{i - 2}", "linewidth": 2 if ours else 1.2}
             ax.loglog(*zip(*points, strict=True), ".--" if i == 1 else ".-", label=label, **style)
@@ -110,3 +114,4 @@ def main() -> None:
     canvas.set_figwidth(canvas.get_figwidth() + 1.5)  # for the legend
     canvas.legend(*axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
     figures.save(canvas, "time-to-accuracy")
+    return tables

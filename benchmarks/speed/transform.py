@@ -8,13 +8,15 @@ import optax
 
 import scsg_jax as sj
 from benchmarks.support import common
-from benchmarks.support.common import KEY, header, race, row
+from benchmarks.support.common import KEY, header, race
 from benchmarks.support.mlp import initial, train
+from benchmarks.support.results import Table, Tables
 
 
-def main() -> None:
+def main() -> Tables:
     data = jax.device_put(common.images())
     header("Time of an anchor call and of an inner call, over that of an optax.sgd step")
+    table = Table("time over an `optax.sgd` step", "an anchor call", "an inner call")
     params, many = initial(KEY), 10**6
     sgd, scsg = optax.sgd(0.01), sj.scsg_transform(0.01, many, key=KEY, inner_length="fixed")
     anchoring = scsg.init(params)
@@ -34,6 +36,5 @@ def main() -> None:
             },
             rounds=15,
         )
-        row(f"batch {batch}", times["anchor"] / times["sgd"], times["inner"] / times["sgd"])
-    size = sum(x.nbytes for x in jax.tree.leaves(anchoring))
-    row("state, in copies of the parameters", size / sum(x.nbytes for x in jax.tree.leaves(params)))
+        table.add(f"batch {batch:,}", *(times[x] / times["sgd"] for x in ("anchor", "inner")))
+    return Tables(times=table)

@@ -16,10 +16,10 @@ class Case(NamedTuple):
 
 
 CASES = {
-    "mixed": Case(),
-    "raw year": Case(("x", "year", "square")),
-    "local moves": Case(reach=10),
-    "poisson": Case(outcome="count"),
+    "workers move anywhere": Case(),
+    "the same with a raw year and its square": Case(("x", "year", "square")),
+    "workers move only to the nearest 20 firms": Case(reach=10),
+    "Poisson": Case(outcome="count"),
 }
 
 

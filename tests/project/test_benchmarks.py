@@ -82,3 +82,43 @@ def test_a_mapped_loop_runs_until_its_last_lane_ends(load):
 
     counts, _ = load("support.counter").count(jax.vmap(lane), jnp.ones(3), np.array([2, 7, 0]))
     assert (counts.trips, counts.loop_tests, counts.callbacks) == (7, 8, 7)
+
+
+@pytest.mark.parametrize(
+    ("cell", "text"),
+    [
+        (0.996, "1.0"),
+        (0.0449, "0.045"),
+        (1234.5, "1,200"),
+        (1234, "1,234"),
+        (0.0, "0"),
+        (9.97e-5, "10⁻⁴"),
+        (-3.04e-12, "−3·10⁻¹²"),
+        (["glum", 2.71], "glum, 2.7"),
+        (None, ""),
+    ],
+)
+def test_a_measurement_is_shown_to_two_digits(cell, text, load):
+    assert load("support.results").shown(cell) == text
+
+
+def test_a_table_goes_through_its_file_into_a_page(load, monkeypatch, tmp_path):
+    results, manual = load("support.results"), load("support.manual")
+    monkeypatch.setattr(results, "FOLDER", tmp_path)
+    table = results.Table("race", "seconds", "gap")
+    table.add("easy", np.float32([1.26, 0.5]), np.nan)
+    with pytest.raises(ValueError, match="1 cells"):
+        table.add("short")
+    results.save("trial", results.Tables(times=table), "abc1234")
+    page = "Before.\n\n<!-- trial/times -->\n\n| stale |\n\nAfter.\n\n<!-- all/versions -->\n\n"
+    new = manual.built(page, found := results.load())
+    assert "-->\n\n| race | seconds | gap |\n|---|---|---|\n| easy | 1.3, 0.50 |  |\n\nAfter" in new
+    assert "stale" not in new and "abc1234" in new and f"jax {jax.__version__}" in new
+    with pytest.raises(SystemExit, match="python -m benchmarks other"):
+        manual.built("<!-- other/times -->\n\n", found)
+
+
+def test_the_manual_has_the_saved_results(load):
+    manual, found = load("support.manual"), load("support.results").load()
+    for page in manual.PAGES:
+        assert manual.built(text := page.read_text("utf-8"), found) == text, page.name
