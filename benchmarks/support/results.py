@@ -61,13 +61,13 @@ def shown(cell: Any) -> str:
         return f"{cell:,}"
     if not isinstance(cell, float):
         return cell or ""
-    if cell == 0:
-        return "0"
+    if cell <= 0:
+        return "−" + shown(-cell) if cell else "0"
     digits, power = f"{cell:.1e}".split("e")
     if int(power) >= -3:
         return f"{float(f'{cell:.1e}'):,.{max(0, 1 - int(power))}f}"
     factor = "" if digits == "1.0" else digits.removesuffix(".0") + "·"
-    return f"{factor}10{str(int(power)).translate(_SUPERSCRIPTS)}".replace("-", "−")
+    return f"{factor}10{str(int(power)).translate(_SUPERSCRIPTS)}"
 
 
 def _line(cells: list[Any]) -> str:

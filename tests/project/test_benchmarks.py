@@ -94,6 +94,7 @@ def test_a_mapped_loop_runs_until_its_last_lane_ends(load):
         (0.0, "0"),
         (9.97e-5, "10⁻⁴"),
         (-3.04e-12, "−3·10⁻¹²"),
+        (-0.0251, "−0.025"),
         (["glum", 2.71], "glum, 2.7"),
         (None, ""),
     ],
