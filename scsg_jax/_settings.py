@@ -156,6 +156,8 @@ class Settings:
     second_step: float = rule(
         4, off=0.01, test="a_million_rows_need_less_than_a_pass_and_share_the_reservoir"
     )
+    # More of it for each share of its decrement that a step left, which shows such fading.
+    far_step: float = rule(200, off=0, test="a_gap_allows_for_curvature_that_fades_along_the_step")
     # The margin on the decrement of a Hessian that did not hold, since the run may crawl.
     astray: float = rule(
         100, off=0.01, test="the_estimate_covers_a_run_whose_newton_steps_keep_failing"

@@ -190,7 +190,8 @@ class Stepper(NamedTuple):
         near, unfinished = left.gap(terms.slack), self._unfinished(left, now)
         if plan.exact:  # the Hessian's own decrement shows what its stage had to gain
             had = xp.where(left.believed, most, xp.inf)
-            own = xp.where(unfinished < xp.inf, unfinished, SETTINGS.astray * most) + first.excess
+            own = unfinished + SETTINGS.far_step * xp.fmin(rate, 0.1) * left.certain
+            own = xp.where(own < xp.inf, own, SETTINGS.astray * most) + first.excess
             near, unfinished = xp.fmin(near, had), xp.where(terms.exact, own, unfinished)
         # A run that has not moved has had no kick either.
         unkicked = both(both(self.kicks, terms.rented), evidence.progress < scale / 10)

@@ -43,6 +43,18 @@ def test_the_true_gap_is_within_the_request_after_less_than_a_pass(name):
     assert np.median([r.passes for r in results]) < 1 and np.median(gaps) > request / 50
 
 
+def test_a_gap_allows_for_curvature_that_fades_along_the_step():
+    """Huber's curvature is that of the targets piled up at 0, and the minimum lies far beyond."""
+    rng, n = np.random.default_rng(0), 100_000
+    dummies = (rng.random((n, 4)) < 0.5).astype(np.float32)
+    idle = rng.random(n) < 0.4 + dummies[:, 0] / 10
+    weeks = np.where(idle, 0, np.minimum(rng.integers(1, 80, n), 52)).astype(np.float32)
+    best = reference.minimum(reference.huber, dummies, weeks)
+    for key in KEYS[:6]:
+        result = solve(sj.losses.huber(), dummies, weeks, gap=0.2, key=key)
+        assert reference.value(reference.huber, result.params, dummies, weeks) - best <= 0.2
+
+
 @pytest.mark.parametrize("others", [0, 1e-4])
 def test_a_batch_that_misses_the_rows_with_weight_proves_nothing(others):
     heavy = np.zeros(N, bool)
