@@ -90,7 +90,8 @@ class Problem:
             penalty=sj.penalties.l2(1 / self.kappa), max_passes=budget, metrics=self.metric,
             record_at=np.geomspace(budget / 64, budget, 128),
         ).results.history  # fmt: skip
-        return float(np.where(gaps <= panel.gap, passes, np.inf).min(axis=-1).mean(axis=-1).min())
+        within = abs(gaps) <= panel.gap  # that of a run that diverges can overflow to −∞
+        return float(np.where(within, passes, np.inf).min(axis=-1).mean(axis=-1).min())
 
     def examples(self, methods: list[Any], panel: Panel, budget: float) -> float:
         """The budget grows until some setting reaches the gap."""
