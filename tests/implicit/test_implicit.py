@@ -281,9 +281,15 @@ def test_wide_large_and_tall_problems_in_float32(shape):
             "coef"
         ]
 
-    expected = gradient(ridge, (0, 1))(*(x.astype(float) for x in inputs))
+    # Fixed, since one made from a wide fit would magnify what that has left in the null space.
+    cotangent = rng.standard_normal(shape[1], np.float32)
+
+    def slopes(fit):
+        return jax.grad(lambda *inputs: fit(*inputs) @ cotangent, (0, 1))
+
+    expected = slopes(ridge)(*(x.astype(float) for x in inputs))
     with jax.enable_x64(False):
-        assert_close(gradient(fit, (0, 1))(*inputs), expected, 5e-3)
+        assert_close(slopes(fit)(*inputs), expected, 5e-3)
 
 
 def test_a_wide_lasso():
