@@ -177,6 +177,8 @@ class Settings:
 
     # -- Rent or buy.
 
+    # The passes for which a run rents at least, since an easy problem may need as many.
+    least_price: float = rule(24, off=0, test="an_easy_league_on_many_games_needs_no_hessian")
     # Among more indicators, a sampled Hessian has holes, so a run rents however cheap it is.
     few_levels: int = rule(32, off=2**30, test="a_league_with_rare_players_needs_no_hessian")
     # After a stage that gains less of its decrement, the Hessian is that of every row.

@@ -172,7 +172,7 @@ def _renting(objective: FiniteSum, size: int, plan: Plan) -> Plan | None:
     ):
         return None
     rented = Fisher.affordable(objective, size, plan.first_batch)
-    return plan._replace(rented=rented, price=_FITS * passes)
+    return plan._replace(rented=rented, price=max(_FITS * passes, SETTINGS.least_price))
 
 
 def _streams(objective: FiniteSum) -> bool:

@@ -101,6 +101,20 @@ def test_a_league_with_rare_players_needs_no_hessian():
     assert abs(np.bincount(home, misses) - np.bincount(away, misses)).max() < 1
 
 
+def test_an_easy_league_on_many_games_needs_no_hessian():
+    """A sample's Hessian seems to cost only three passes, but it would save none of the others."""
+    rng, results = np.random.default_rng(0), []
+    for _ in range(3):
+        shares, truth = rng.dirichlet(np.full(150, 3)), rng.normal(size=150)
+        home, away = rng.choice(150, (2, 200_000), p=shares)
+        won = truth[home] - truth[away] + rng.logistic(size=len(home)) > 0
+        games = np.where(won, home, away), np.where(won, away, home)
+        start = {"coef": np.zeros(150)}
+        results.append(sj.minimize(sj.losses.bradley_terry(150), start, games, key=KEY))
+    assert passes(results) < 20
+    assert all(result.gradient_passes < result.passes + 1 for result in results)
+
+
 def test_one_pair_of_steps_does_not_set_the_size_of_a_rented_matrix():
     def loss(p, series):
         def step(memory, row):
