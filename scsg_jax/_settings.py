@@ -41,7 +41,7 @@ class Settings:
         5, off=50, test="plain_data_takes_only_plain_passes_and_a_resumed_run_does_the_same"
     )
     # The same for fixed effects or a wide model: a twentieth of a standard error on 10⁶ rows.
-    fine_slack: float = rule(0.05, off=50, test="ridge")
+    fine_slack: float = rule(0.05, off=50, test="a_strong_ridge_gets_four_digits_of_its_weights")
     # The same on small data, where six digits cost little.
     small_slack: float = rule(5e-6, off=50, test="a_constant_in_the_loss_changes_nothing")
     # The ratio of gain to decrement, either way, up to which the Hessian is believed.

@@ -250,7 +250,7 @@ def test_a_parameter_that_float32_cannot_resolve():
     assert result.status == sj.Status.STALLED and "params[1] is near 1e+06" in said
 
 
-@pytest.mark.parametrize("mean", [0.0, 1.3])
+@pytest.mark.parametrize("mean", [0.0, 1.3, -0.4])
 def test_effects_with_their_own_spread_have_no_minimum(mean):
     """As the spread falls, the last digit of an effect comes to outweigh the whole loss."""
 

@@ -66,14 +66,14 @@ def test_without_a_gap_no_batch_is_a_large_part_of_the_data():
 
 
 def test_a_warm_start_does_not_chase_rounding():
-    """An intercept of −1,300 cancels two columns."""
+    """An intercept of −4,000 cancels two columns."""
     results = []
-    for seed in range(8):
+    for seed in range(16):
         rng, X = columns(seed, 20_000, 4)
         y = (10 * X.sum(axis=1) + rng.normal(size=len(X))).astype(np.float32)
-        X = X + np.float32([0, 0, 30, 100])
+        X = X + np.float32([0, 0, 100, 300])
         results.append(solve(SQUARES, X, y, own=True, start=solve(SQUARES, X, y, own=True).params))
-    assert passes(results) < 6
+    assert passes(results) < 9
 
 
 def test_inner_steps_that_are_slow_get_longer_stages():

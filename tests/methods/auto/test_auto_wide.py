@@ -30,6 +30,13 @@ def test_ridge(own, most):
     assert np.linalg.norm(result.params["coef"] - expected) < 1e-3 * np.linalg.norm(expected)
 
 
+@pytest.mark.parametrize("own", [False, True])
+def test_a_strong_ridge_gets_four_digits_of_its_weights(own):
+    X, y = problem(200, 1000, noise=1)
+    result, expected = solve(SQUARES, X, y, l2=1.0, own=own), Ridge(200).fit(X, y).coef_
+    assert np.linalg.norm(result.params["coef"] - expected) < 5e-5 * np.linalg.norm(expected)
+
+
 def test_without_a_penalty_it_interpolates_near_the_start():
     X, y = problem(200, 1000, noise=1)
     result = solve(SQUARES, X, y)

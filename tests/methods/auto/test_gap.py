@@ -180,7 +180,7 @@ def test_the_estimate_covers_a_run_whose_newton_steps_keep_failing():
         return jax.numpy.hypot(row[0] @ w - row[1], 1e-4)
 
     covered = []
-    for seed in range(3):
+    for seed in range(16):
         rng, best = np.random.default_rng(seed), np.zeros(30)
         data = features, y = rng.normal(size=(200, 30)), rng.standard_cauchy(200)
         for _ in range(3000):
@@ -192,4 +192,4 @@ def test_the_estimate_covers_a_run_whose_newton_steps_keep_failing():
             value, least = np.hypot(points @ features.T - y, 1e-4).mean(axis=1)
             covered.append(value - least <= result.gap)
             result = sj.resume(deviation, result.state, data, num_stages=stages)
-    assert np.mean(covered) > 0.94
+    assert np.mean(covered) > 0.98
