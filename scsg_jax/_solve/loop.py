@@ -13,20 +13,17 @@ from jax.tree_util import Partial
 
 from scsg_jax._basics import counter, xp
 from scsg_jax._basics.algebra import all_finite, blend, cast_like
-from scsg_jax._basics.tree import Constant, PyTree, is_float, strong, widen, working_dtype
+from scsg_jax._basics.tree import Constant, PyTree, strong, widen, working_dtype
 from scsg_jax._methods.interface import Cached, Method, Stage
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._objective.view import Anchor
 from scsg_jax._runtime.control import choose, placeholder, program, when, while_loop, while_noted
-from scsg_jax._runtime.programs import Compiled
 from scsg_jax._sampling import prng
 from scsg_jax._sampling.batches import Draws, Examples
+from scsg_jax._solve.history import Metrics, as_passes, blank, fill, measure
 from scsg_jax._solve.limits import Limits
 from scsg_jax._solve.result import LARGEST_GAP, NO_GAP, History, Result
 from scsg_jax._state import FORMAT_VERSION, State, Status
-from scsg_jax._tracing.functions import Function
-
-Metrics = Function | None
 
 _GO_ON = Status.BUDGET_SPENT.value  # the status of a run that has not been told to stop
 _BETWEEN_STAGES = -1
@@ -84,14 +81,7 @@ def open_run(
     objective: FiniteSum, method: Method, state: State, limits: Limits, metrics: Metrics
 ) -> Run:
     state = strong(_with_weighting(objective, state)._replace(status=xp.int32(_GO_ON)))
-    history = None
-    if limits.points is not None:
-
-        def blank(like: Any) -> jax.Array:
-            shape = len(limits.points), *like.shape
-            return xp.full(shape, xp.nan if is_float(like) else 0, like.dtype)
-
-        history = jax.tree.map(blank, _history_shapes(state, metrics))
+    history = None if limits.points is None else blank(state, metrics, len(limits.points))
     cache = strong(_apart(method.init(objective, widen(state.params)))[1])
     stage: Any = placeholder(_begin.compiled, objective, method, state, limits.tol, cache)
     has_gap = Constant(method.stops_by_itself or _gives_a_gap(objective, method, stage))
@@ -115,13 +105,6 @@ def unless_finished(objective: FiniteSum, method: Method, state: State, run: Run
     ended &= state.status != _GO_ON
     state = run.state._replace(status=xp.where(ended, state.status, run.state.status))
     return run._replace(state=state, gap=xp.where(ended, gap, run.gap).astype(run.gap.dtype))
-
-
-def _history_shapes(state: State, metrics: Metrics) -> History:
-    number: Any = jax.ShapeDtypeStruct((), working_dtype(state.params))
-    if metrics is None:
-        return History(number, {"loss": number, "grad_norm_sq": number})
-    return History(number, metrics.result)
 
 
 @program()
@@ -311,29 +294,6 @@ def _end(
 
 
 @program()
-def measure(objective: FiniteSum, state: State, metrics: Metrics) -> History:
-    if metrics is None:
-        values = objective.report(widen(state.params))
-    else:
-        values = jax.tree.map(xp.asarray, _own_metrics(metrics, state.params))
-    return History(_passes(state, state.examples, objective.data.num_rows), values)
-
-
-@Compiled
-def _own_metrics(metrics: Function, params: PyTree) -> PyTree:
-    return strong(metrics(params))
-
-
-def fill(history: History, where: jax.Array, entry: History) -> History:
-    """`history` with `entry` at some of its points."""
-
-    def enter(column: jax.Array, value: jax.Array) -> jax.Array:
-        return xp.where(where.reshape(-1, *[1] * value.ndim), value, column)
-
-    return jax.tree.map(enter, history, entry)
-
-
-@program()
 def close_run(state: State, history: History | None, gap: jax.Array | None, size: Any) -> Result:
     """`gap` is None for a method that never has one."""
     if gap is not None:
@@ -343,13 +303,9 @@ def close_run(state: State, history: History | None, gap: jax.Array | None, size
         average_params=cast_like(state.average, state.params),
         status=state.status,
         num_stages=state.num_stages,
-        passes=_passes(state, state.examples, size),
-        gradient_passes=_passes(state, state.gradients, size),
+        passes=as_passes(state, state.examples, size),
+        gradient_passes=as_passes(state, state.gradients, size),
         history=history,
         state=state,
         _gap=gap,
     )
-
-
-def _passes(state: State, count: jax.Array, size: int) -> jax.Array:
-    return counter.to_passes(count, size, working_dtype(state.params))

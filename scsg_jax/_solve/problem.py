@@ -30,6 +30,7 @@ from scsg_jax._objective.build import CHECKED_ROWS, Terms, as_arrays, checked_te
 from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._penalties.base import Penalty
 from scsg_jax._solve import loop
+from scsg_jax._solve.history import Metrics
 from scsg_jax._solve.limits import Limits, Options
 from scsg_jax._solve.placement import Placement
 from scsg_jax._state import FORMAT_VERSION, State
@@ -43,7 +44,7 @@ class Problem(NamedTuple):
     method: Method
     options: Options
     limits: Limits
-    metrics: loop.Metrics
+    metrics: Metrics
     traced: bool  # whether the call is inside jit, vmap or the like
     terms: Terms
     default_budget: bool

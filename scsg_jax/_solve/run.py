@@ -15,6 +15,7 @@ from scsg_jax._runtime.control import to_device, to_host
 from scsg_jax._runtime.settings import as_the_user
 from scsg_jax._sampling.prng import seed_of
 from scsg_jax._solve import driver, loop
+from scsg_jax._solve.history import Metrics
 from scsg_jax._solve.implicit import with_derivative
 from scsg_jax._solve.limits import Limits
 from scsg_jax._solve.packing import Packing
@@ -163,7 +164,7 @@ def _run(
     method: Method,
     state: State,
     limits: Limits,
-    metrics: loop.Metrics,
+    metrics: Metrics,
 ) -> Result:
     def advance(run: loop.Run, quota: Any) -> tuple[loop.Run, jax.Array]:
         interleave = np.bool_(problem.traced)  # it may be under vmap

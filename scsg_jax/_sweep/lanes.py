@@ -25,6 +25,7 @@ from scsg_jax._objective.finite_sum import FiniteSum
 from scsg_jax._runtime.control import program
 from scsg_jax._runtime.settings import relaxed
 from scsg_jax._solve import driver, loop
+from scsg_jax._solve.history import Metrics
 from scsg_jax._solve.limits import Limits, Options
 from scsg_jax._solve.problem import Problem
 from scsg_jax._state import State
@@ -42,7 +43,7 @@ class Shared(NamedTuple):
     method: Method
     params: PyTree
     limits: Limits
-    metrics: loop.Metrics
+    metrics: Metrics
 
     def with_choice(self, choice: Choice) -> "Shared":
         objective, method = self.objective, self.method

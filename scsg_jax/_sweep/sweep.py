@@ -19,6 +19,7 @@ from scsg_jax._runtime.control import program, when
 from scsg_jax._runtime.settings import as_the_user, relaxed
 from scsg_jax._sampling.prng import seeds_of
 from scsg_jax._solve import driver, loop
+from scsg_jax._solve.history import fill, measure
 from scsg_jax._solve.limits import Options
 from scsg_jax._solve.placement import Placement
 from scsg_jax._solve.problem import pose
@@ -215,8 +216,8 @@ def _summarise(layout: Layout, ranks: bool, shared: Shared, ends: PyTree, step_s
         objective = shared.with_choice(choice).objective
 
         def hold(history: History) -> History:
-            last = loop.measure(objective, state, shared.metrics)
-            return loop.fill(history, jnp.isnan(history.passes), last)
+            last = measure(objective, state, shared.metrics)
+            return fill(history, jnp.isnan(history.passes), last)
 
         settled = (state.status == Status.CONVERGED) | (state.status == Status.STALLED)
         held = history and when(settled, hold, history)
