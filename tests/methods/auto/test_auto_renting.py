@@ -227,7 +227,7 @@ def test_a_chain_of_levels_is_not_taken_for_solved(seed):
     result = sj.minimize(loss, np.zeros(levels), (first, first + 1, y), key=jax.random.key(seed))
     best = (np.bincount(first, y) / np.bincount(first))[first]
     fitted = -np.diff(np.asarray(result.params, float))[first]
-    assert result.status == CONVERGED and ((fitted - best) ** 2).sum() < 1e-5 * (best @ best)
+    assert result.status == CONVERGED and ((fitted - best) ** 2).sum() < 1e-8 * (best @ best)
 
 
 def test_a_simulation_is_worked_through_in_bounded_memory():
