@@ -55,10 +55,12 @@ def tally(table: Table, bits: int) -> None:
                     ratios = np.asarray(errors) / right
                 else:  # parts of the model have changed places
                     ratios = np.sort(errors) / np.sort(right)
-                off = abs(ratios[np.isfinite(ratios)] - 1).max(initial=0)
+                worst = max(ratios[np.isfinite(ratios)], key=lambda x: abs(x - 1), default=1.0)
+                off = abs(worst - 1)
                 verdict = "right" if np.isfinite(ratios).all() else "withheld"
                 verdict = verdict if off < 0.05 else "rough" if off < 0.2 else "wrong"
-                found[kind, verdict].append(curve.name)
+                ratio = f" (×{worst:.2g})" if verdict == "wrong" else ""
+                found[kind, verdict].append(curve.name + ratio)
         jax.clear_caches()
     for kind in "hessian", "sandwich":
         others = (found[kind, x] for x in ("rough", "withheld", "wrong"))
